@@ -1,0 +1,57 @@
+"""The errors and warnings that smctrack raises."""
+
+
+class SMCError(Exception):
+    """The base of every error that smctrack raises."""
+
+
+class ArgumentError(SMCError, ValueError):
+    """An option has a value that cannot be used."""
+
+
+class DataError(SMCError, ValueError):
+    """Observations, times, inputs or a file cannot be read as they are."""
+
+
+class ModelError(SMCError, ValueError):
+    """A model's code failed, or gave something that cannot be used."""
+
+
+class ParameterError(ModelError):
+    """A distribution or a model was given a value outside its domain."""
+
+
+class FieldError(ModelError, TypeError):
+    """A model was given a field that it does not have, or a value of the wrong type."""
+
+
+class UnsupportedError(SMCError, ValueError, TypeError):
+    """An algorithm cannot work with this model or filter; the message says why, and what can."""
+
+
+class ImpossibleObservationError(SMCError, ValueError):
+    """Every particle gives an observation zero density."""
+
+
+class MemoryLimitError(SMCError, MemoryError):
+    """What was asked for would not fit in memory."""
+
+
+class CheckpointError(SMCError, ValueError):
+    """A checkpoint is damaged, or belongs to another filter."""
+
+
+class SMCWarning(UserWarning):
+    """The base of every warning that smctrack gives."""
+
+
+class SlowModelWarning(SMCWarning):
+    """A model cannot be compiled, and runs particle by particle."""
+
+
+class DegeneracyWarning(SMCWarning):
+    """The weights or the paths rest on so few particles that the results cannot be trusted."""
+
+
+class DataWarning(SMCWarning):
+    """Rows of a file were dropped, merged or put in order."""
