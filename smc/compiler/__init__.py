@@ -1,0 +1,6 @@
+"""Turns a Python function of one particle into vector machine code over many. Internal, and ignorant of filters.
+
+A kernel's *body* takes a `Lane`, through which it reads and writes ports (blocks of memory) and draws random
+numbers. The same body runs in three ways: traced on symbols and compiled, particle by particle on floats, or
+once on whole arrays. `ops` holds the few operations that work on all three kinds of value.
+"""

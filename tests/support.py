@@ -1,0 +1,20 @@
+"""Helpers that tests in several folders use."""
+
+import numpy as np
+
+from smc.compiler.frame import allocate
+from smc.compiler.kernel import compile_kernel
+
+
+def run_body(body, columns, n_outputs=1, *, n=None, make=compile_kernel, key=0, step=0):
+    """Run a kernel whose port 0 holds `columns`, and give the rows that it wrote to port 1."""
+    n = len(columns[0]) if n is None else n
+    source, target = allocate(max(len(columns), 1), n), allocate(n_outputs, n)
+    source[: len(columns), :n] = np.reshape(columns, (len(columns), n))
+    make(body).run(n, {0: source, 1: target}, key=key, step=step)
+    return target[:, :n]
+
+
+def compiled(function, *columns):
+    """`function` of scalars, compiled and applied down the columns."""
+    return run_body(lambda lane: lane.write(1, 0, function(*(lane.read(0, k) for k in range(len(columns))))), columns)[0]
