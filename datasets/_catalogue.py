@@ -49,7 +49,7 @@ def table(name: str, part: str | None = None) -> pd.DataFrame:
     """A data set's file as it stands, with every column: `table("plaza", "beacons")` says where the beacons are."""
     import pandas as pd
 
-    return pd.read_csv(path(name, part), float_precision="round_trip")
+    return pd.read_csv(path(name, part))
 
 
 def _nile() -> Data:

@@ -1,0 +1,283 @@
+"""Reading a whole file or DataFrame: as a record for a filter, or as GPS fixes."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from smc.data import Data
+from smc.errors import DataError, DataWarning
+from smc.io import _sources, _text
+from smc.io._clock import to_seconds
+from smc.io._fixes import HELD_STEP, FixReader, Repeats
+from smc.io._rows import RowReader, is_blank
+from smc.io._sheet import Cells, Sheet
+from smc.io.options import ReadOptions
+from smc.io.records import Fix, LineError, Problem, Row, Time, quote
+
+__all__ = ["Fixes", "Table", "read_fixes", "read_table"]
+
+Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | Data
+_Item = TypeVar("_Item", Row, Fix)
+_DROPPED = {"no time": "without a time", "no position": "without a valid position", "bad": "that cannot be read"}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A record, the columns that its `y`, `u` and `truth` came from (without "true_"), and what was done to it."""
+
+    data: Data
+    observed: list[str]
+    inputs: list[str]
+    truth: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Fixes:
+    """GPS fixes in time order, and what was done to them.
+
+    `frame` has `time` (UTC datetimes, or seconds), `latitude` and `longitude`; then, where the source has them,
+    `accuracy` and `elevation` in metres, `group`, and GPX's `segment`. `group_name` names the groups' column.
+    """
+
+    frame: pd.DataFrame
+    notes: list[str]
+    group_name: str | None = None
+
+
+@dataclass
+class _Opened:
+    """A source's rows as text or, for NMEA, as fixes."""
+
+    sheet: Sheet | None
+    items: Sequence[Fix | Problem] = ()
+    is_gps: bool = False
+
+
+def read_table(
+    source: Source, options: ReadOptions | None = None, *, size: int | None = None, warn: bool = True
+) -> Table:
+    """Read a file or a DataFrame as a record for a filter.
+
+    `size`, the number of values that the model observes, lets that many numeric columns be taken without `observe`.
+    With `warn`, each note is also a `DataWarning`. GPX and NMEA give latitude and longitude.
+    """
+    options, notes = options or ReadOptions(), list[str]()
+    with _naming(source):
+        opened = _open(source, options, notes)
+        if opened.sheet is None or opened.is_gps:
+            frame = _fixes(opened, options, notes).frame
+            opened = _Opened(_sources.frame_sheet(frame if options.observe else frame.iloc[:, :3]))
+            size = 2
+        name = Path(source).stem if isinstance(source, str | os.PathLike) else None
+        table = _table(opened, options, size, notes, name)
+    _warn(notes, warn)
+    return table
+
+
+def read_fixes(source: Source, options: ReadOptions | None = None, *, warn: bool = True) -> Fixes:
+    """Read GPS fixes from a table, JSON Lines, GPX, NMEA or a DataFrame; the content tells which.
+
+    Fixes without a time or a position are dropped, repeats are merged and the rest are sorted, each with a note. With
+    `warn`, each note is also a `DataWarning`.
+    """
+    options, notes = options or ReadOptions(), list[str]()
+    with _naming(source):
+        fixes = _fixes(_open(source, options, notes), options, notes)
+    if isinstance(source, pd.DataFrame | Data) and fixes.group_name is not None:
+        # Give back the caller's own values, not their text.
+        for name, column in _sources.as_frame(source).items():
+            if str(name).strip() == fixes.group_name and column.dtype.kind in "iu":
+                fixes.frame["group"] = fixes.frame["group"].map({str(value): value for value in column.unique()})
+    _warn(notes, warn)
+    return fixes
+
+
+def _open(source: Source, options: ReadOptions, notes: list[str]) -> _Opened:
+    if not isinstance(source, str | os.PathLike):
+        return _Opened(_sources.frame_sheet(_sources.as_frame(source)))
+    path = Path(os.path.expanduser(source))
+    text = _text.read_text(path, options.encoding, notes)
+    kind = _text.detect_format(text)
+    if kind == "xml" or (kind == "table" and "<gpx" in text[:5000]):
+        from smc.io._gpx import gpx_sheet
+
+        return _Opened(gpx_sheet(text, notes), is_gps=True)
+    if kind == "nmea" or ".nmea" in map(str.lower, path.suffixes[-1:] if "$G" in text else ()):
+        from smc.io._nmea import merge_instants, nmea_fixes
+
+        lines = enumerate(_sources.split_lines(text), 1)
+        return _Opened(None, merge_instants(nmea_fixes(lines, patience=math.inf)), is_gps=True)
+    return _Opened(*_sources.json_sheet(text)) if kind == "json" else _Opened(_sources.text_sheet(text, options, notes))
+
+
+def _table(opened: _Opened, options: ReadOptions, size: int | None, notes: list[str], name: str | None) -> Table:
+    sheet = _with_rows(opened.sheet)
+    reader = RowReader(sheet, options, size)
+    notes += reader.notes
+    rows, problems = _read_rows(sheet, reader, skip_blank=reader.clock is not None)
+    # Dropping a row would shift a series or lose an input, so anything but a missing time stops the reading.
+    for problem in sorted(item for item in (*opened.items, *problems) if isinstance(item, Problem)):
+        if problem.kind != "no time":
+            mend = "" if "--" in problem.message else ". Mend it, or leave the cell empty if the value is missing"
+            raise DataError(f"On {sheet.place} {problem.line}, {problem.message}{mend}.".replace(" ..", " ."))
+    _note_dropped(problems, len(rows), sheet.place, notes)
+    times = None
+    if reader.clock:
+        rows = _in_time_order(rows, notes)
+        times = _time_array([row.time for row in rows])  # type: ignore[misc]
+    _, y, _, u, sensors, groups, truth = zip(*rows, strict=True)
+    data = Data(
+        _stack(y),
+        times,
+        _stack(u) if reader.inputs else None,
+        None if reader.sensor is None else list(sensors),
+        _stack(truth) if reader.truth else None,
+        groups=None if reader.group is None else np.array(groups, dtype=object),
+        name=name,
+    )
+    observed, inputs, true = ([sheet.names[k] for k in ks] for ks in (reader.observed, reader.inputs, reader.truth))
+    return Table(data, observed, inputs, [column[len("true_") :] for column in true], notes)
+
+
+def _fixes(opened: _Opened, options: ReadOptions, notes: list[str]) -> Fixes:
+    fixes = [item for item in opened.items if isinstance(item, Fix)]
+    problems = [item for item in opened.items if isinstance(item, Problem)]
+    sheet, group_name = opened.sheet, None
+    if sheet is not None:
+        reader = FixReader(_with_rows(sheet), options)
+        notes += reader.notes
+        fixes, more = _read_rows(sheet, reader, skip_blank=True)
+        problems += more
+        group_name = None if reader.group is None else sheet.names[reader.group]
+    elif options.group not in (None, "none"):
+        raise DataError("NMEA has no columns to group by. Leave out --group.")
+    _note_dropped(problems, len(fixes), sheet.place if sheet else "line", notes)
+    fixes = _merge_repeats(_in_time_order(fixes, notes), notes, may_be_held=not opened.is_gps)
+    lines, times, *columns = zip(*fixes, strict=True)
+    frame = pd.DataFrame(dict(zip(Fix._fields[2:], columns, strict=True))).dropna(axis=1, how="all")
+    moments = _time_array(times)
+    frame.insert(0, "time", pd.DatetimeIndex(moments, tz="UTC") if moments.dtype.kind == "M" else moments)
+    if sheet is not None and opened.is_gps:
+        segment = sheet.names.index("segment")
+        frame["segment"] = [int(sheet.rows[line - 1][1][segment]) for line in lines]
+    _check_times(frame, np.array([to_seconds(time) for time in times]), options)
+    if options.group is None and group_name and (count := frame["group"].nunique()) > 1:
+        notes.append(f"Found {count:,} tracks by the column {quote(group_name)}. To choose otherwise, give --group.")
+    return Fixes(frame, notes, group_name)
+
+
+def _with_rows(sheet: Sheet | None) -> Sheet:
+    if sheet is None or not sheet.rows or not sheet.names:
+        raise DataError("It has no rows of data.")
+    return sheet
+
+
+def _read_rows(
+    sheet: Sheet, read: Callable[[int, Cells], _Item], *, skip_blank: bool
+) -> tuple[list[_Item], list[Problem]]:
+    items, problems = [], []
+    for line, cells in sheet.rows:
+        try:
+            items.append(read(line, cells))
+        except LineError as error:
+            if not skip_blank or "".join(cells).strip():
+                problems.append(error.at(line))
+    return items, problems
+
+
+def _note_dropped(problems: list[Problem], n_kept: int, place: str, notes: list[str]) -> None:
+    if not n_kept:
+        cause = f": on {place} {problems[0].line}, {problems[0].message}" if problems else ""
+        raise DataError(f"No {place} has both a time and data that can be used{cause}.")
+    for kind, what in _DROPPED.items():
+        if some := [problem for problem in problems if problem.kind == kind]:
+            first = f"{'first ' * (len(some) > 1)}on {place} {some[0].line}: {some[0].message}"
+            notes.append(f"Dropped {_count(len(some), place)} {what} ({first}).")
+
+
+def _in_time_order(items: list[_Item], notes: list[str]) -> list[_Item]:
+    last: dict[str | None, Any] = {}
+    late = 0
+    for item in items:
+        late += item.time < last.get(item.group, item.time)  # type: ignore[operator]
+        last[item.group] = item.time
+    if late:
+        notes.append(f"Sorted the rows by time: {_count(late, 'row')} came earlier than the one before.")
+    return sorted(items, key=lambda item: item.time)  # type: ignore[arg-type, return-value]
+
+
+def _merge_repeats(fixes: list[Fix], notes: list[str], *, may_be_held: bool) -> list[Fix]:
+    kept = list(itertools.filterfalse(Repeats(HELD_STEP), fixes)) if may_be_held else fixes
+    # Held fixes fill most of a file. A few quick repeats are only a fast receiver at rest.
+    if not may_be_held or len(fixes) > len(kept) > 0.55 * len(fixes):
+        kept = list(itertools.filterfalse(Repeats(0.0), fixes))
+    if merged := len(fixes) - len(kept):
+        notes.append(f"Merged {_count(merged, 'row')} that only repeated the fix before, leaving {len(kept):,}.")
+    return kept
+
+
+def _check_times(frame: pd.DataFrame, seconds: np.ndarray, options: ReadOptions) -> None:
+    """Refuse times that put one vehicle in many places at once."""
+    if "group" in frame or len(frame) < 3:
+        return
+    latitude, longitude = np.radians(frame[["latitude", "longitude"]].to_numpy().T)
+    east = (np.diff(longitude) + np.pi) % (2 * np.pi) - np.pi
+    metres = 6.371e6 * np.hypot(np.diff(latitude), east * np.cos(latitude[1:]))
+    span = seconds[-1] - seconds[0]
+    if span == 0 or (span < 1 and metres.sum() > 1000):
+        raise DataError(
+            f"All {len(frame):,} fixes have times within one second of {frame['time'].iloc[0]}, though they cover "
+            f"{metres.sum():,.0f} m, so the times cannot be real. Export it again with the recorded times."
+        )
+    clashes = np.sum((np.diff(seconds) == 0) & (metres > 1000))
+    if options.group is None and clashes > max(2, 0.2 * len(frame)):
+        raise DataError(
+            f"{clashes:,} fixes lie over a kilometre from another with the same time. If the file holds several "
+            "vehicles, name the column that tells them apart with --group; if not, give --group none."
+        )
+
+
+def _time_array(times: Sequence[Time]) -> np.ndarray:
+    if isinstance(times[0], datetime):
+        return pd.DatetimeIndex(list(times)).tz_convert(None).to_numpy("datetime64[us]")
+    return np.array(times, dtype=float)
+
+
+def _stack(values: Sequence[Any]) -> Any:
+    """An array where the rows have one size; else a list, with None for a missing row."""
+    try:
+        return np.array(values, dtype=float)
+    except ValueError:
+        return [None if is_blank(value) else value for value in values]
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+@contextlib.contextmanager
+def _naming(source: Source) -> Iterator[None]:
+    """Put the file's name before any complaint about it."""
+    try:
+        yield
+    except (DataError, LineError) as error:
+        message = str(error) if isinstance(error, DataError) else f"{str(error)[:1].upper()}{str(error)[1:]}."
+        raise DataError(f"{source}: {message}" if isinstance(source, str | os.PathLike) else message) from None
+
+
+def _warn(notes: list[str], warn: bool) -> None:
+    for note in notes if warn else ():
+        warnings.warn(note, DataWarning, stacklevel=3)

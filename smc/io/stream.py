@@ -1,0 +1,240 @@
+"""Reading CSV, JSON Lines or NMEA a line at a time, with no read-ahead and in constant memory."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import IO, Any, Generic, TypeVar
+
+from smc.errors import DataError
+from smc.io import _cells, _layout, _text
+from smc.io._fixes import HELD_STEP, FixReader, Repeats
+from smc.io._rows import RowReader
+from smc.io._sheet import Cells, Sheet, json_cells, json_value
+from smc.io.options import MAX_COLUMNS, MAX_LINE, MAX_PREAMBLE, ReadOptions
+from smc.io.records import Fix, LineError, Problem, Row
+
+__all__ = ["Fix", "Problem", "Row", "stream_fixes", "stream_rows"]
+
+Lines = IO[str] | IO[bytes] | Iterable[str]
+_Item = TypeVar("_Item", Row, Fix)
+_Numbered = tuple[int, str]
+
+
+def stream_rows(
+    source: Lines, options: ReadOptions | None = None, *, size: int | None = None
+) -> Iterator[Row | Problem]:
+    """A `Row` for each line of data as it arrives, or a `Problem` for a bad or late one.
+
+    `source` is a text or binary stream, or any iterable of lines. `size` is as for `read_table`. A `DataError` ends
+    the stream only when its columns cannot be settled without an option.
+    """
+    parser = _RowParser(options or ReadOptions(), size)
+    for item in _in_order(parser.parse(source)):
+        yield Row(item.line, [item.latitude, item.longitude], item.time) if isinstance(item, Fix) else item
+
+
+def stream_fixes(source: Lines, options: ReadOptions | None = None) -> Iterator[Fix | Problem]:
+    """A `Fix` for each new position as it arrives, or a `Problem`. Lines that only repeat a fix give nothing."""
+    parser = _FixParser(options or ReadOptions())
+    repeats = Repeats(HELD_STEP)
+    for item in _in_order(parser.parse(source)):
+        if isinstance(item, Problem) or parser.kind == "nmea" or not repeats(item):
+            yield item
+
+
+class _Parser(Generic[_Item]):
+    """Finds a stream's format from its first lines, and its columns from its first row of data."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self.options = options
+        self.kind: str | None = None
+        self._read: Callable[[int, Cells], _Item] | None = None
+        self._failures = 0
+
+    def bind(self, sheet: Sheet) -> Callable[[int, Cells], _Item]:
+        """The reader of rows like the one in `sheet`."""
+        raise NotImplementedError
+
+    def starts_table(self, layout: _layout.Layout, cells: Cells) -> bool:
+        """Whether the latest line, with these cells, is the first row of data."""
+        raise NotImplementedError
+
+    def parse(self, source: Lines) -> Iterator[_Item | Fix | Problem]:
+        lines = _lines(source, self.options.encoding)
+        head, layout = self._read_head(lines)
+        rest = (pair for part in (head[layout.start if layout else 0 :], lines) for pair in part)
+        if self.kind == "nmea":
+            yield from _nmea(rest)
+            return
+        names: dict[str, None] = {}
+        for line, text in rest:
+            try:
+                if len(text) > MAX_LINE:
+                    raise LineError(f"it is longer than the limit of {MAX_LINE:,} characters")
+                if not text[:1].isdigit() and (not text.strip() or _layout.is_comment(text)):
+                    continue
+                item = self._from_table(line, text, layout) if layout else self._from_json(line, text, names)
+            except LineError as error:
+                yield error.at(line)
+            else:
+                if item is not None:
+                    yield item
+
+    def _read_head(self, lines: Iterator[_Numbered]) -> tuple[list[_Numbered], _layout.Layout | None]:
+        """Read up to the first line of data."""
+        head: list[_Numbered] = []
+        layout = None
+        for line, text in lines:
+            head.append((line, text))
+            if len(head) > MAX_PREAMBLE:
+                break
+            if not text.strip() or _layout.is_comment(text) or len(text) > MAX_LINE:
+                continue
+            self.kind = _text.detect_format(text)
+            if self.kind == "xml":
+                raise DataError("GPX cannot be read line by line. Give the file's path instead of '-'.")
+            if self.kind == "nmea" or (self.kind == "json" and not (layout and _layout.count_known(layout.names))):
+                return head, None
+            self.kind = "table"
+            layout = _layout.find_layout([text if len(text) <= MAX_LINE else "" for _, text in head], self.options)
+            if layout.start < len(head) and self.starts_table(layout, _layout.split(text, layout.separator)):
+                return head, layout
+        if layout and (len(head) > MAX_PREAMBLE or not layout.headed or layout.start < len(head)):
+            return head, layout  # reading its rows will say what is wrong with them
+        return ([] if layout else head), None
+
+    def _from_table(self, line: int, text: str, layout: _layout.Layout) -> _Item | None:
+        cells = _layout.split(text, layout.separator)
+        if layout.headed and cells == layout.names:
+            return None
+        try:
+            read = self._read or self._start(layout.sheet([(line, cells)]))
+            return read(line, cells)
+        except LineError:
+            if "".join(cells).strip():
+                raise
+            return None
+
+    def _from_json(self, line: int, text: str, names: dict[str, None]) -> _Item:
+        record = json_cells(json_value(text))
+        if not record.keys() <= names.keys() and len(names) + len(record) < MAX_COLUMNS:
+            names.update(dict.fromkeys(record))
+            self._read = None  # a field may first appear on any line
+        cells = [record.get(name, "") for name in names]
+        read = self._read or self._start(Sheet(list(names), [(line, cells)]))
+        return read(line, cells)
+
+    def _start(self, sheet: Sheet) -> Callable[[int, Cells], _Item]:
+        """Settle the columns on this row or, if it is a bad one, on a later one."""
+        try:
+            self._read = self.bind(sheet)
+        except LineError as error:
+            self._failures += 1
+            if self._failures > MAX_PREAMBLE:
+                raise DataError(f"None of the first {MAX_PREAMBLE} rows can be read: {error}.") from None
+            raise
+        self._failures = 0
+        return self._read
+
+
+class _RowParser(_Parser[Row]):
+    def __init__(self, options: ReadOptions, size: int | None) -> None:
+        super().__init__(options)
+        self._size = size
+        self._reader: RowReader | None = None
+
+    def bind(self, sheet: Sheet) -> Callable[[int, Cells], Row]:
+        options, last = self.options, self._reader
+        if last is not None:  # new fields must not change what is observed, nor how time is read
+            time = [last.sheet.names[k] for k in last.clock.columns] if last.clock else "none"
+            options = replace(options, observe=[last.sheet.names[k] for k in last.observed], time=time)
+        try:
+            self._reader = RowReader(sheet, options, self._size)
+        except LineError:
+            if self.kind != "json" or not {"u", "u0", "sensor"} & set(sheet.keys) or "y" in sheet.keys:
+                raise
+            # The stream opens with a record that only moves the state; its observations come later.
+            (line, cells), names = sheet.rows[0], [*sheet.names, "y"]
+            blind = RowReader(Sheet(names, [(line, [*cells, ""])]), options, self._size)
+            return lambda line, cells: blind(line, [*cells, ""])
+        return self._reader
+
+    def starts_table(self, layout: _layout.Layout, cells: Cells) -> bool:
+        known = layout.headed and _layout.count_known(layout.names)
+        return bool(known) or any(map(_cells.is_value, cells)) or all(map(_cells.is_missing, cells))
+
+
+class _FixParser(_Parser[Fix]):
+    def bind(self, sheet: Sheet) -> Callable[[int, Cells], Fix]:
+        try:
+            return FixReader(sheet, self.options)
+        except DataError as error:
+            # A JSON feed may open with status records that have no position.
+            if self.kind == "json" and str(error).startswith("No column"):
+                raise LineError("it has no latitude and longitude", "no position") from None
+            raise
+
+    def starts_table(self, layout: _layout.Layout, cells: Cells) -> bool:
+        # Fewer than three cells cannot be a fix: this is a title, a count of rows, or the tail of an NMEA sentence.
+        named = layout.headed or self.options.latitude is not None
+        return len(cells) >= 3 and "*" not in cells[-1] and (named or all(map(_cells.is_value, cells)))
+
+
+def _nmea(lines: Iterator[_Numbered]) -> Iterator[Fix | Problem]:
+    """The first sentence with a position speaks for its instant."""
+    from smc.io._nmea import nmea_fixes
+
+    last = None
+    for item in nmea_fixes(lines, patience=1):
+        if isinstance(item, Problem):
+            yield item
+        elif item.time != last:
+            last = item.time
+            yield item
+
+
+def _in_order(items: Iterator[Any]) -> Iterator[Any]:
+    latest: dict[str | None, Any] = {}
+    for item in items:
+        if not isinstance(item, Problem) and item.time is not None:
+            last = latest.get(item.group, item.time)
+            if type(last) is not type(item.time):
+                item = Problem(item.line, f"its time, {item.time}, is not of the same kind as {last} before it")
+            elif item.time < last:
+                item = Problem(item.line, f"its time, {item.time}, is earlier than {last} before it", "late")
+            else:
+                latest[item.group] = item.time
+        yield item
+
+
+def _lines(source: Any, encoding: str | None) -> Iterator[_Numbered]:
+    """Numbered lines without their ends. Of one that is too long, only enough is kept to show that it is."""
+    if isinstance(source, str | bytes):
+        raise DataError("A stream must be an open file or an iterable of lines. To read a path, open it first.")
+    if not isinstance(source, io.BufferedIOBase):
+        pieces = _bounded(source) if hasattr(source, "readline") else source
+        yield from ((line, _text.tidy(text).rstrip("\r\n")) for line, text in enumerate(pieces, 1))
+        return
+    if hasattr(source, "peek"):
+        head = source.peek(64)
+    else:
+        head = source.getvalue()[:64] if isinstance(source, io.BytesIO) else b""
+    wrapper = io.TextIOWrapper(source, encoding or _text.marked_encoding(head) or "utf-8", "replace")  # type: ignore[type-var]
+    try:
+        yield from _lines(wrapper, None)
+    finally:
+        if not source.closed:
+            wrapper.detach()  # the caller's stream stays open
+
+
+def _bounded(file: IO[str]) -> Iterator[str]:
+    try:
+        while text := file.readline(MAX_LINE + 2):
+            rest = text
+            while len(rest) == MAX_LINE + 2 and not rest.endswith("\n"):
+                rest = file.readline(MAX_LINE + 2)
+            yield text
+    except UnicodeError as error:
+        raise DataError(f"The stream cannot be decoded ({error}). Give its encoding with --encoding.") from None
