@@ -1,6 +1,4 @@
-"""Sequential Monte Carlo for state-space tracking."""
-
+from smc._version import __version__
 from smc.data import Data
-from smc.errors import SMCError
-
-__all__ = ["Data", "SMCError"]
+from smc.errors import *
+from smc.model import *

@@ -1,5 +1,11 @@
 """The errors and warnings that smctrack raises."""
 
+import difflib
+from collections.abc import Iterable
+from typing import TypeVar
+
+_E = TypeVar("_E", bound=BaseException)
+
 
 class SMCError(Exception):
     """The base of every error that smctrack raises."""
@@ -39,6 +45,20 @@ class MemoryLimitError(SMCError, MemoryError):
 
 class CheckpointError(SMCError, ValueError):
     """A checkpoint is damaged, or belongs to another filter."""
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of the known names, or else lists them."""
+    known = list(known)
+    near = difflib.get_close_matches(str(name), known, 1)
+    return f"Did you mean {near[0]!r}?" if near else f"The choices are: {', '.join(known) or 'none'}."
+
+
+def at_step(error: _E, index: int) -> _E:
+    """`error`, with the number of the row at which it arose put before its message."""
+    if isinstance(error, SMCError) and not str(error).startswith("At step"):
+        error.args = (f"At step {index}, {str(error).rstrip('.')}.",)
+    return error
 
 
 class SMCWarning(UserWarning):

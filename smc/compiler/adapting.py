@@ -104,9 +104,13 @@ def _indexable(kind: type) -> type:
 _SEQUENCES = {list: _indexable(list), tuple: _indexable(tuple)}
 
 
+def is_users(module: str | None) -> bool:
+    """Whether a module holds code that is written as a user's is."""
+    return (module or "").startswith("smc.models") or (module or "").partition(".")[0] not in _LIBRARIES
+
+
 def _is_users(thing: Any) -> bool:
-    module = getattr(thing, "__module__", None) or ""
-    return module.startswith("smc.models") or module.partition(".")[0] not in _LIBRARIES
+    return is_users(getattr(thing, "__module__", None))
 
 
 def _names(code: types.CodeType) -> set[str]:
@@ -125,6 +129,8 @@ def adapt(value: Any, seen: dict[int, Any] | None = None) -> Any:
         return value.view(arrays.Table)
     if type(value) in _SEQUENCES:
         return _SEQUENCES[type(value)](adapt(item, seen) for item in value)
+    if type(value) is dict:
+        return {name: adapt(item, seen) for name, item in value.items()}
     if isinstance(value, staticmethod):
         return staticmethod(adapt(value.__func__, seen))
     if isinstance(value, types.FunctionType) and _is_users(value):

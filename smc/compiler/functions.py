@@ -47,8 +47,9 @@ def _power(x: Value, n: Value) -> Value:
 
 
 def _floor_divide(a: Value, b: Value) -> Value:
-    quotient = a / b
-    return where(is_finite(quotient), np.rint((a - a % b) / b), where(b == 0, quotient, quotient + 0 * a))
+    quotient, rest = a / b, a % b
+    whole = where(is_finite(rest), np.rint((a - rest) / b), -1.0)  # the rest is infinite for -1 // inf
+    return where(is_finite(quotient), whole, where(b == 0, quotient, quotient + 0 * a))
 
 
 def _log_add_exp(a: Value, b: Value) -> Value:

@@ -34,7 +34,11 @@ class Kernel:
         frame[KEY], frame[STEP] = key, step
         for port, array in ports.items():
             bind(frame, port, array)
-        if n > start and (code := self._call(frame, start, n)):
+        self.run_frame(frame, start, n)
+
+    def run_frame(self, frame: np.ndarray, start: int, stop: int) -> None:
+        """As `run`, with a frame that is already filled in."""
+        if stop > start and (code := self._call(frame, start, stop)):
             raise self.failure(code, frame)
 
     def _call(self, frame: np.ndarray, start: int, stop: int) -> int:

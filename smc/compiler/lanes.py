@@ -6,6 +6,8 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+
 from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.compiler.tape import COUNTED, FIXED, VARYING, Tape
@@ -31,6 +33,10 @@ class Source(ABC):
         Each pass has fresh draws; a loop that draws may not lie within another loop. Particles that have stopped
         keep their state, although `body` may still be evaluated for them.
         """
+
+    def lift(self, value: Value) -> Value:
+        """`value`, in a form on which `ops.where` chooses as the kernel runs, so that no number changes the code."""
+        return np.float64(value) if isinstance(value, float | int) else value
 
 
 class Lane(Source):
@@ -85,6 +91,9 @@ class TracedLane(Lane):
     @property
     def index(self) -> Value:
         return self.tape.emit("index", level=VARYING)
+
+    def lift(self, value: Value) -> Value:
+        return self.tape.number(super().lift(value))
 
     def read(self, port: int, row: int) -> Value:
         return self.tape.emit("read", (), (port, int(row)), level=VARYING)

@@ -1,0 +1,31 @@
+"""The distributions that a model's methods return. Each also works alone, through `sample` and `logpdf`."""
+
+from smc.distributions._base import Distribution
+from smc.distributions._circular import VonMises, WrappedNormal
+from smc.distributions._compound import Independent, Mixture
+from smc.distributions._continuous import Beta, Dirac, Exponential, Gamma, Laplace, LogNormal, StudentT, Uniform
+from smc.distributions._discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
+from smc.distributions._normal import MultivariateNormal, Normal
+
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Dirac",
+    "Distribution",
+    "Exponential",
+    "Gamma",
+    "Independent",
+    "Laplace",
+    "LogNormal",
+    "Mixture",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "Uniform",
+    "VonMises",
+    "WrappedNormal",
+]

@@ -1,0 +1,99 @@
+"""What a model's method returned, with the checks and the handling of angles that every algorithm needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.compiler.interpreter import GeneratorSource, naming
+from smc.compiler.lanes import Source
+from smc.compiler.ops import Value
+from smc.distributions._base import Distribution, Flags, Moments
+from smc.errors import ModelError, UnsupportedError
+from smc.model.step import Observation, Step
+from smc.rows import Situation
+
+
+class Law:
+    """A distribution over the state or the observation. Errors within name `context`, the user's method."""
+
+    def __init__(self, distribution: Distribution, lane: Any, context: str, angles: Sequence[bool] = ()) -> None:
+        self.distribution, self.lane, self.context = distribution, lane, context
+        self.angles = list(angles) if any(angles) else None
+
+    @property
+    def has_density(self) -> bool:
+        return getattr(self.distribution, "_has_density", True)
+
+    def draw(self) -> list[Value]:
+        """A finite state, with its angles wrapped."""
+        with self.lane.within(self.context):
+            values = self.distribution._draw(self.lane)
+            size = ops.total(abs(value) for value in values)
+            self.lane.require(size < math.inf, size, ModelError, "a state came out as {value}; check the arithmetic")
+        return [ops.wrap(v) if a else v for v, a in zip(values, self.angles, strict=True)] if self.angles else values
+
+    def density(self, values: Sequence[Value]) -> Value:
+        """The log density of a state: finite, or -inf."""
+        with self.lane.within(self.context):
+            return self._checked(self.distribution._logpdf(values, None, self.angles))
+
+    def observe(self, y: Observation) -> Value:
+        """The log density of a row's observation: finite, or -inf."""
+        with self.lane.within(self.context):
+            return self._checked(self.distribution._observe(y))
+
+    def _checked(self, density: Value) -> Value:
+        message = "the log-density is {value} for a particle; look for 0/0, the root or log of a negative, or NaN in u"
+        self.lane.require(density < math.inf, density, ModelError, message)
+        return density
+
+
+class Simulated(Distribution):
+    """The outcome of a method that drew its own noise, which can be sampled but has no density."""
+
+    _has_density = False
+
+    def __init__(self, given_the_draws: Distribution, context: str) -> None:
+        self.size, self._scalar = given_the_draws.size, given_the_draws._scalar
+        self._rest, self._context = given_the_draws, context
+
+    def _draw(self, source: Source) -> list[Value]:
+        return self._rest._draw(source)
+
+    def _refuse(self) -> NoReturn:
+        raise UnsupportedError(f"{self._context} simulates with step.draw, so it has no density; return a distribution")
+
+    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        self._refuse()
+
+    def _moments(self) -> Moments:
+        self._refuse()
+
+
+class DirectLane(GeneratorSource):
+    """Enough of a lane to call a model's methods from Python, on one row: for one particle, or `size` at once."""
+
+    require = staticmethod(ops.require)
+    within = staticmethod(naming)
+
+    def __init__(self, generator: np.random.Generator, row: Any, size: int | None = None) -> None:
+        super().__init__(generator, size)
+        self.row = np.asarray(row, float)
+
+    @property
+    def index(self) -> np.ndarray:
+        return np.arange(self.size or 1)
+
+    def shared(self, port: int, column: int) -> Value:
+        return self.row[column]
+
+    def gather(self, port: int, row: int, index: Value, size: Value) -> Value:
+        return self.row.take(np.asarray(index).astype(int), mode="clip")
+
+    def step(self, situation: Situation) -> Step:
+        return Step(self, situation)

@@ -1,0 +1,65 @@
+"""One path of a model, with its observations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smc import arguments
+from smc.compiler import ops
+from smc.data import Data
+from smc.errors import ModelError, SMCError, at_step
+from smc.model.laws import DirectLane, Law
+from smc.rows import blank_rows
+
+if TYPE_CHECKING:
+    from smc.model.base import BaseModel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Data):
+    """A simulated record. A switching model's also has `modes`, `(T,)`."""
+
+    state_names: tuple[str, ...] = field(default=(), kw_only=True)
+    modes: Any = field(default=None, kw_only=True)
+
+    @property
+    def states(self) -> np.ndarray:
+        """The true states, `(T, d)`."""
+        return self.truth
+
+    @property
+    def observations(self) -> Any:
+        """`(T, p)`, or a list where the rows differ in size."""
+        return self.y
+
+
+def simulate(model: BaseModel, n_steps: int, times: Any, u: Any, sensors: Any, seed: Any) -> Simulation:
+    model._check_methods()
+    rows = blank_rows(arguments.whole(n_steps, "n_steps"), times, u, sensors)
+    lane = DirectLane(np.random.default_rng(arguments.key_from(seed)), (), 1 if model._runs == "batch" else None)
+    states: list[Any] = [()]
+    observations = []
+    with np.errstate(all="ignore"):
+        for index, lane.row in enumerate(rows.table):
+            step = lane.step(rows.situation(index))
+            try:
+                states.append(model._next_state(states[-1], step))
+                observations.append(_observe(model._observation(states[-1], step)))
+            except SMCError as error:
+                raise at_step(error, index) from error.__cause__
+    path = np.array(states[1:], float).reshape(len(rows), -1)
+    y = np.array(observations) if len({one.shape for one in observations}) == 1 else observations
+    sensors = [sensors] * len(rows) if isinstance(sensors, str) else sensors
+    return Simulation(y, times, u, sensors, path, state_names=model._state_names(path.shape[1]))
+
+
+def _observe(law: Law) -> np.ndarray:
+    with law.lane.within(law.context):
+        # A distribution with no fixed size, such as a scan's, simulates itself.
+        own = getattr(law.distribution, "_simulate", None)
+        y = own(law.lane.generator) if own else np.array(law.distribution._draw(law.lane), float).ravel()
+        ops.require(np.isfinite(y), y, ModelError, "an observation came out as {value}; check the arithmetic")
+    return y

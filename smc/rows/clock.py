@@ -1,0 +1,121 @@
+"""Times. Dates are kept as whole nanoseconds, so that `dt` is exact however far they lie from 1970."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smc.errors import DataError, at_step
+
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_MICROSECOND = datetime.timedelta(microseconds=1)
+_SECOND = 10**9
+
+
+class Position(NamedTuple):
+    """The latest row: its number and time. With `dated`, the stamp is in nanoseconds since 1970, UTC."""
+
+    index: int  # type: ignore[assignment]
+    stamp: Any
+    dated: bool
+
+
+START = Position(-1, -1.0, False)
+
+
+def shown(stamp: Any, dated: bool) -> Any:
+    """A stamp as users see it: a float, or a `datetime64`."""
+    if not dated:
+        return stamp
+    return np.datetime64(stamp, "ns") if abs(stamp) < 2**63 else np.datetime64(stamp // 1000, "us")
+
+
+def read_time(time: Any) -> tuple[Any, bool]:
+    """A number, a duration or a date, as a stamp. Dates without a zone count as UTC."""
+    if isinstance(time, datetime.timedelta | np.timedelta64):
+        time = time.total_seconds() if isinstance(time, datetime.timedelta) else time / np.timedelta64(1, "s")
+    if isinstance(time, numbers.Real) and math.isfinite(time):
+        return float(time), False
+    try:
+        if isinstance(time, np.datetime64) and not np.isnat(time):
+            seconds = time.astype("datetime64[s]")
+            return int(seconds.astype(np.int64)) * _SECOND + int((time - seconds) / np.timedelta64(1, "ns")), True
+        date = datetime.datetime.fromisoformat(time) if isinstance(time, str) and "-" in time else time
+        if type(date) is datetime.date:
+            date = datetime.datetime.combine(date, datetime.time())
+        elapsed = (date if date.tzinfo else date.replace(tzinfo=datetime.UTC)) - _EPOCH
+        return int(elapsed // _MICROSECOND) * 1000 + getattr(date, "nanosecond", 0), True
+    except (AttributeError, TypeError, ValueError, OverflowError):
+        raise DataError(f"the time {time!r} is not a finite number or a date") from None
+
+
+def advance(last: Position, time: Any) -> tuple[Position, float, float]:
+    """The position of the row after `last`, with its `step.time` and `step.dt`."""
+    index, before, dated = last
+    if time is None:
+        stamp = before + (_SECOND if dated else 1.0)
+    else:
+        stamp, dated = (time, False) if type(time) is float and math.isfinite(time) else read_time(time)
+        if index >= 0:
+            _check_order(last, stamp, dated)
+    dt = stamp - before if index >= 0 else 0.0
+    position = tuple.__new__(Position, (index + 1, stamp, dated))
+    return (position, stamp / _SECOND, dt / _SECOND) if dated else (position, stamp, dt)
+
+
+def _check_order(last: Position, stamp: Any, dated: bool) -> None:
+    if dated == last.dated and stamp >= last.stamp:
+        return
+    now, before = (_text(*pair) for pair in ((stamp, dated), last[1:]))
+    if dated != last.dated:
+        raise DataError(f"the time is {now} but the one before was {before}; use numbers or dates, not both")
+    raise DataError(f"the time {now} is earlier than the one before, {before}; put the rows in time order")
+
+
+def _text(stamp: Any, dated: bool) -> str:
+    return str(shown(stamp, dated)).replace("T", " ").removesuffix(".000000000") if dated else repr(stamp)
+
+
+def advance_many(last: Position, times: Any, count: int) -> tuple[np.ndarray, bool, np.ndarray]:
+    """The stamps of the next `count` rows, whether they are dates, and each row's `dt`."""
+    if times is None:
+        stamps, dated = last.stamp + np.arange(1, count + 1) * (_SECOND if last.dated else 1.0), last.dated
+    else:
+        stamps, dated = _read_times(times, last.index + 1)
+    if not count:
+        return stamps, dated, np.zeros(0)
+    gaps = np.zeros(count)
+    gaps[1:] = np.diff(stamps)
+    for k in [*([0] if last.index >= 0 else []), *np.flatnonzero(gaps < 0)[:1]]:
+        try:
+            _check_order(Position(0, stamps.item(k - 1), dated) if k else last, stamps.item(k), dated)
+        except DataError as error:
+            raise at_step(error, last.index + 1 + k) from None
+    gaps[0] = stamps.item(0) - last.stamp if last.index >= 0 else 0.0
+    return stamps, dated, gaps / _SECOND if dated else gaps
+
+
+def _read_times(times: Any, first: int) -> tuple[np.ndarray, bool]:
+    if getattr(getattr(times, "dtype", None), "tz", None) is not None:
+        times = getattr(times, "dt", times).tz_convert(None)
+    array = np.asarray(times)
+    array = array[:, 0] if array.shape[1:] == (1,) else array
+    if array.ndim == 1 and array.dtype.kind in "iuf" and np.isfinite(array).all():
+        return array.astype(float), False
+    if array.ndim == 1 and array.dtype.kind == "M" and (abs(array.astype("datetime64[Y]").astype(float)) < 140).all():
+        return array.astype("datetime64[ns]").view(np.int64), True
+    stamps: list[tuple[Any, bool]] = []
+    try:
+        for time in array if array.dtype.kind in "mM" else array.tolist():
+            stamp = read_time(time)
+            if stamps and stamp[1] != stamps[-1][1]:
+                _check_order(Position(0, *stamps[-1]), *stamp)
+            stamps.append(stamp)
+    except DataError as error:
+        raise at_step(error, first + len(stamps)) from None
+    dated = bool(stamps) and stamps[0][1]
+    return np.array([stamp for stamp, _ in stamps], object if dated else float), dated
