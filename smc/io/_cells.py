@@ -32,6 +32,14 @@ def is_value(cell: str) -> bool:
     return bool(_VALUE.match(cell[:100])) and not re.fullmatch(r"\s*[NSEW]\d\s*", cell)
 
 
+def is_number(cell: str) -> bool:
+    """Whether a cell holds a number, with either decimal mark, or a JSON list."""
+    try:
+        return not math.isnan(number(cell, "."))
+    except LineError:
+        return cell.lstrip().startswith("[")
+
+
 def number(cell: str, decimal: str | None = None) -> float:
     """A finite number, or NaN for a missing one. Where `decimal` is None, "1,234" is refused as ambiguous."""
     try:
@@ -105,7 +113,7 @@ def _comma_number(cell: str) -> float:
 def coordinate(cell: str, hemispheres: str) -> float:
     """Degrees from 49.07, 49,07, 49.07N, S 49 04.2, 49°04'12"N or NMEA's 4904.2N. `hemispheres` is "NS" or "EW"."""
     try:
-        return float(cell)
+        return float(cell.replace(",", "."))
     except ValueError:
         if is_missing(cell):
             return NAN
@@ -127,5 +135,5 @@ def label(cell: str) -> str | None:
     """A sensor's or a group's name, without the apostrophe that kept a spreadsheet from running it."""
     text = cell.strip()
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text)
+        text = unicodedata.normalize("NFKC", text)
     return (text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text) or None

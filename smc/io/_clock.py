@@ -11,16 +11,16 @@ from datetime import UTC, datetime, timedelta
 
 from smc.errors import DataError
 from smc.io import _cells, _names
-from smc.io._dates import choose_order, parse_date, split_clock, zone_offset
+from smc.io._dates import EXCEL_EPOCH, SERIAL, choose_order, parse_date, split_clock, zone_offset
 from smc.io._sheet import Sheet
 from smc.io.options import SECONDS, ReadOptions, find_zone
 from smc.io.records import LineError, Time, quote
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_EXCEL_EPOCH = datetime(1899, 12, 30)
 _UNIX = (5e8, 4.2e9)  # 1985 to 2103; smaller numbers count from some start of their own
 _DAY = 86400.0
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
+_COLONS = re.compile(r"^(\d\d?)(\d\d)(\d\d)\b")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[ _-]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)")
 
 
@@ -79,8 +79,11 @@ class Clock:
         if len(values) <= len(sample) / 2:
             return False
         middle, declared = statistics.median(values), _names.time_unit(sheet.names[column], sheet.units[column])
+        if unit is None and sheet.keys[column] in (*_names.DATE, "datetime") and SERIAL.fullmatch(f"{middle:.0f}"):
+            self.notes.append(f"Read {quote(self.name)} as a spreadsheet's serial dates. If not, give --time-unit.")
+            unit = "excel"
         if unit == "excel":
-            self._parse = lambda text: self._localise(_EXCEL_EPOCH + timedelta(seconds=round(read(text) * _DAY, 3)))
+            self._parse = lambda text: self._localise(EXCEL_EPOCH + timedelta(seconds=round(read(text) * _DAY, 3)))
             return True
         for candidate in [unit or declared] if unit or declared else ["s", "ms", "us", "ns"]:
             if _UNIX[0] <= middle * (scale := SECONDS[candidate or "s"]) < _UNIX[1]:
@@ -89,6 +92,11 @@ class Clock:
                 return True
         if in_seconds and not (unit or declared):
             self._refuse_serial_dates(values, len(sheet.rows))
+            if _is_hhmmss([value for text in sheet.column(column) if not math.isnan(value := _or_nan(read, text))]):
+                self.notes.append(f"Read {quote(self.name)} as hhmmss. If it holds seconds, give --time-unit s.")
+                self._parse = lambda text: self._time_of_day(_COLONS.sub(r"\1:\2:\3", text))
+                self.dated = self.anchored = False
+                return True
         factor = SECONDS[unit or (declared if in_seconds else None) or "s"]
         self._parse = lambda text: _present(read(text)) * factor
         self.dated = self.anchored = False
@@ -154,7 +162,7 @@ class Clock:
 
     def _time_of_day(self, text: str) -> float:
         """Seconds since the first midnight."""
-        date, seconds, _ = split_clock(f"0:{text}" if re.fullmatch(r"\d\d?:\d\d[.,]\d+", text) else text)
+        date, seconds, _ = _split(text) or ("", None, None)
         if date or seconds is None:
             raise LineError(f"{quote(text)} is not a time")
         if seconds < self._last_seconds - _DAY / 2:
@@ -196,11 +204,13 @@ def _candidates(sheet: Sheet) -> list[tuple[list[list[int]], bool]]:
     first = sheet.rows[0][1] if sheet.rows else []
     by_look = [[k] for k, cell in enumerate(first[: len(sheet.names)]) if re.search(r"\d:\d\d|\d[-/.]\d+[-/.]\d", cell)]
     by_look = [[a, b] for (a,), (b,) in itertools.pairwise(by_look) if ":" not in first[a]] + by_look
+    # A year beside its months, or a day beside its hours, repeats from row to row.
+    coarse = ("year", "yr", "day") if sheet.named({"quarter", "month", "week", "hour"}) else ()
     return [
         (pairs + [[k] for k in times + dates], True),
         ([calendar] if len(calendar) > 2 else [], False),
         (by_look, False),
-        *(([[k] for k in sheet.named({name})], False) for name in _names.COUNTED_TIME if len(calendar) != 2),
+        *(([[k] for k in sheet.named({name})], False) for name in _names.COUNTED_TIME if name not in coarse),
     ]
 
 
@@ -214,16 +224,28 @@ def _choose(clocks: list[Clock], sheet: Sheet) -> Clock:
         clock.rewind()
     best = max(clocks, key=lambda clock: (clock.anchored, clock.dated, len(set(seconds[clock]))))
     for other in clocks:
-        if best.dated and all(sheet.keys[k] in _names.DATE for k in other.columns):
-            continue  # a bare date beside a full time
+        if other is best or (best.dated and _is_bare_date(other, sheet)):
+            continue
+        finer = _is_bare_date(best, sheet) and len(set(seconds[other])) > len(set(seconds[best]))
         gaps = [a - b for a, b in zip(seconds[best], seconds[other], strict=True) if not math.isnan(a - b)] or [0.0]
         # A local time, or a count from the start, may differ from the best clock by a constant.
         shift = statistics.median(gaps) if (best.anchored, best.dated) != (other.anchored, other.dated) else 0
-        if statistics.median(abs(gap - shift) for gap in gaps) > (2 if best.dated else 0):
+        if finer or statistics.median(abs(gap - shift) for gap in gaps) > (2 if best.dated else 0):
             choices = " or ".join(f"--time {quote(clock.name)}" for clock in clocks)
             raise DataError(f"More than one column could be the time, and they disagree. Give {choices}.")
     best.notes.append(f"Took the time from {quote(best.name)}. To use another column, give --time.")
     return best
+
+
+def _is_bare_date(clock: Clock, sheet: Sheet) -> bool:
+    return all(sheet.keys[k] in _names.DATE for k in clock.columns)
+
+
+def _is_hhmmss(values: list[float]) -> bool:
+    """Whether numbers step in seconds but leap from 59 to 100, as a time of day without its colons does."""
+    valid = all(1e4 <= value < 24e4 and value % 100 < 60 and value % 1e4 < 6000 for value in values)
+    steps = [b - a for a, b in itertools.pairwise(values)]
+    return valid and len(values) >= 20 and statistics.median(steps) < 20 and any(40 < step < 60 for step in steps)
 
 
 def to_seconds(time: Time) -> float:
@@ -259,6 +281,7 @@ def _joiner(sheet: Sheet, columns: list[int]) -> Callable[[Sequence[str]], str]:
 
 
 def _split(text: str) -> tuple[str, float | None, str | None] | None:
+    """`split_clock`, with a stopwatch's mm:ss.f understood; None for what is not a time."""
     try:
         return split_clock(f"0:{text}" if re.fullmatch(r"\d\d?:\d\d[.,]\d+", text) else text)
     except LineError:

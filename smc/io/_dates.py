@@ -17,6 +17,8 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _TRIPLE = re.compile(r"(\d{1,4})\s?([-/.: 年])\s?(\d\d?)\s?[-/.: 月]\s?(\d{1,4})[.日]?")
+EXCEL_EPOCH = datetime(1899, 12, 30)
+SERIAL = re.compile(r"[3-5]\d{4}")  # a spreadsheet's count of days, from 1982 to 2064
 _MONTH_NAMES = (
     "jan ene gen,feb fév fev,mar mär mrz,apr avr abr,may mai mag mei,jun juin giu,jul juil lug,aug aoû ago,sep set,"
     "oct okt ott out,nov,dec dez déc dic"
@@ -29,7 +31,7 @@ _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PD
 
 def split_clock(text: str) -> tuple[str, float | None, str | None]:
     """The date's text, the seconds since midnight (None if there is no time of day) and the zone's text."""
-    match = _CLOCK.search(text)
+    match = _CLOCK.search(text, max(text.find(":") - 3, 0))
     if match is None:
         return text.strip(), None, None
     hours, minutes, seconds, fraction, half, zone = match.groups()
@@ -56,6 +58,8 @@ def zone_offset(zone: str) -> timedelta | None:
 @functools.lru_cache(maxsize=4096)
 def parse_date(text: str, order: str | None) -> datetime | None:
     """Midnight on a date, or None if it is not one. `order` ("dmy", "mdy" or "ymd") settles all-number dates."""
+    if order is None and SERIAL.fullmatch(text):
+        return EXCEL_EPOCH + timedelta(days=int(text))
     fields = _fields(text, order) if len(text) < 60 else None
     if fields is None:
         return None
@@ -102,6 +106,9 @@ def choose_order(dates: Iterable[str], notes: list[str]) -> str | None:
     if not open_dates:
         return None
     first = open_dates[0]
+    if all(map(SERIAL.fullmatch, open_dates)):
+        notes.append(f"Read the date {quote(first)} as a spreadsheet's {parse_date(first, None):%Y-%m-%d}.")
+        return None
     readings = {
         order: [day for date in open_dates if (day := parse_date(date, order))] for order in ("ymd", "dmy", "mdy")
     }

@@ -66,8 +66,8 @@ def _features(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
         lines = [line for path in paths for line in _cut_at_date_line(path) if len(line) > 1]
         if lines:
             span = {"start": segments[0][0]["time"], "end": segments[-1][-1]["time"]}
-            geometry = ("LineString", lines[0]) if len(lines) == 1 else ("MultiLineString", lines)
-            yield _feature(*geometry, span if group is None else {"group": group, **span})
+            kind, coordinates = ("LineString", lines[0]) if len(lines) == 1 else ("MultiLineString", lines)
+            yield _feature(kind, coordinates, span if group is None else {"group": group, **span})
         for position, point in zip(itertools.chain(*paths), itertools.chain(*segments), strict=True):
             yield _feature("Point", position, point)
 

@@ -47,6 +47,8 @@ def _parse(text: str, notes: list[str]) -> gpxpy.gpx.GPX:
     if start is None:
         root = re.search(r"<([A-Za-z][\w:]*)", text)
         raise DataError(f"It is XML{f' ({quote(root[1])})' if root else ''}, but not GPX. Export it as GPX or CSV.")
+    if re.search(r"\sxmlns[^=<]{200}", text):  # gpxpy takes quadratic time over these
+        raise DataError("It is not valid GPX: a namespace declaration has no value. Export it again.")
     check_rows(text.count("<trkpt"))
     # Line ends stand in for what precedes the root, so that the parser's line numbers stay right.
     text = "\n" * text.count("\n", 0, start.start()) + text[start.start() :]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -42,7 +43,7 @@ def split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.replace("\t", " ").strip()
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        return next(csv.reader([line.replace("\r", " ")], delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
         raise LineError(f"it cannot be split into cells ({error})") from None
 
@@ -65,7 +66,8 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
         names = _commented_header(lines[:start], separator, width)
         return Layout(separator, names or [str(k + 1) for k in range(width)], [], start, bool(names))
     below = next((k for k in content if k > header), None)
-    if below is not None and is_units(rows[below]):
+    # A sensor may be called "s" or "m", so a row that names one is data.
+    if below is not None and is_units(rows[below]) and not _names_sensor(rows[header], rows[below]):
         return Layout(separator, rows[header], rows[below], below + 1, True)
     above = _commented_header(lines[:header], separator, len(rows[header])) or []
     units = [unit.split()[0] if unit.strip() else "" for unit in above] if is_units(above) else []
@@ -117,7 +119,8 @@ def _find_header(rows: dict[int, list[str]], width: int, first: int) -> int | No
             return k
     wordy = [k for k, cells in rows.items() if _filled(cells) and not any(map(_cells.is_value, cells))]
     known = {k: count_known(rows[k]) for k in wordy}
-    likely = [k for k in wordy if known[k] > 1 or (known[k] and len(rows[k]) >= width - 1 and k < first)]
+    numbers = next((k for k, cells in rows.items() if k >= first and _cells.is_value(cells[0])), math.inf)
+    likely = [k for k in wordy if known[k] > 1 or (known[k] and len(rows[k]) >= width - 1 and k < numbers)]
     if likely:
         return max(likely, key=lambda k: (known[k], _filled(rows[k])))
     full = [k for k in wordy if k < first and len(rows[k]) >= width - 1 and 2 * _filled(rows[k]) >= width]
@@ -134,6 +137,11 @@ def _commented_header(above: Sequence[str], separator: str, width: int) -> list[
     comments = [line for line in above if line.lstrip().startswith(("#", "%"))]
     cells = split(comments[-1].lstrip("#% \t"), separator) if comments else []
     return cells if len(cells) == width and not any(map(_cells.is_value, cells)) else None
+
+
+def _names_sensor(header: Cells, cells: Cells) -> bool:
+    pairs = zip(header, cells, strict=False)
+    return any(_names.fold(name) == "sensor" and cell.strip().isalnum() for name, cell in pairs)
 
 
 def _filled(cells: Cells) -> int:

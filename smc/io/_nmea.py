@@ -18,7 +18,7 @@ from smc.io.records import Fix, LineError, Problem, quote
 
 _DAY = 86400
 _WANTED = re.compile(r"(\$[A-OQ-Z][A-Z](?:RMC|GGA|GLL|GNS|ZDA),[^*$]*(\*[0-9A-Fa-f]{2})?)(?:,(\d{13})\b)?")
-_OTHER = re.compile(r"[$!][A-Z]{2}[A-Z0-9]+,|\s*(?:#|```|$)")
+_OTHER = re.compile(r"[$!][A-Z]{2}[A-Z0-9]+[,*]|^\s*(?:#|```|$)")
 
 
 def nmea_fixes(lines: Iterable[tuple[int, str]], *, patience: float) -> Iterator[Fix | Problem]:
@@ -70,7 +70,7 @@ class _Receiver:
     def read(self, line: int, text: str) -> Fix | None:
         match = _WANTED.search(text)
         if match is None:
-            if _OTHER.match(text) or ("$" in text and _OTHER.search(text[text.index("$") :][:12].rstrip() + "x")):
+            if _OTHER.search(text):
                 return None
             raise LineError(f"{quote(text)} is not an NMEA sentence")
         if self._checksums and not match[2]:

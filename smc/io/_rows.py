@@ -74,7 +74,11 @@ class RowReader:
         if len(numeric) - len(counters) > (size or 1):
             counters += [k for k in numeric[:1] if k not in counters and _counts_rows(sheet, k)]
         candidates = [k for k in numeric if k not in counters]
+        if not numeric and len(free) == 1 and not all(map(_cells.is_missing, sheet.column(free[0]))):
+            return free  # reading it will say which cell is not a number
         if not candidates:
+            if sheet.separator and len(free) == len(counters):  # no later row of a stream can change this
+                raise DataError(f"No column holds observations. Name one of {sheet.listing()} with --observe.")
             raise LineError(f"no column holds observations; name one of {sheet.listing()} with --observe")
         if len(candidates) not in (1, size):
             raise DataError(
@@ -119,15 +123,7 @@ def _is_numeric(sheet: Sheet, column: int) -> bool:
     cells = list(itertools.islice((cell for cell in sheet.column(column) if not _cells.is_missing(cell)), 50))
     if not cells:  # the first row of a stream may well be missing; a whole column of blanks is no observation
         return len(sheet.rows) == 1 and bool(sheet.names[column])
-    return 2 * sum(_is_number(cell) for cell in cells) >= len(cells)
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        _cells.number(cell, ".")
-    except LineError:
-        return cell.lstrip().startswith("[")
-    return True
+    return 2 * sum(map(_cells.is_number, cells)) >= len(cells)
 
 
 def _counts_rows(sheet: Sheet, column: int) -> bool:

@@ -32,6 +32,8 @@ def text_sheet(text: str, options: ReadOptions, notes: list[str]) -> Sheet:
     if (longest := max(map(len, lines))) > MAX_LINE:
         raise DataError(f"It has a line of {longest:,} characters and the limit is {MAX_LINE:,}. Is it a table?")
     layout = _layout.find_layout(lines[: MAX_PREAMBLE + 50], options)
+    if layout.start >= MAX_PREAMBLE + 50:
+        raise DataError(f"No table starts within its first {MAX_PREAMBLE} lines. Remove what stands above the data.")
     header = layout.names if layout.headed else None
     rows = [row for row in _split_rows(lines, layout) if row[1] != header]
     while rows and not "".join(rows[-1][1]).strip() and len(layout.names) > 1:

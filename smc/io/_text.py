@@ -64,7 +64,7 @@ def check_rows(count: int) -> None:
 def detect_format(text: str) -> str:
     """Whether `text` starts as "xml", "json", "nmea" or a "table"."""
     head = text[:20_000]
-    start = re.sub(r"\A(?:\s*(?:#|```).*\n)*\s*", "", head)
+    start = re.sub(r"\A(?:\s*(?:#|//|```).*\n)*\s*", "", head)
     if re.match(r"<[?!\w]", start) and not re.match(r"<\w+>[,;\t]", start):
         return "xml"
     if re.match(r"\{\s*[\"}]|\[\s*(?:[-\d{\[\]]|null|NaN)", start):

@@ -115,7 +115,7 @@ def _open(source: Source, options: ReadOptions, notes: list[str]) -> _Opened:
         from smc.io._gpx import gpx_sheet
 
         return _Opened(gpx_sheet(text, notes), is_gps=True)
-    if kind == "nmea" or ".nmea" in map(str.lower, path.suffixes[-1:] if "$G" in text else ()):
+    if kind == "nmea" or (path.suffix.lower() == ".nmea" and "$G" in text):
         from smc.io._nmea import merge_instants, nmea_fixes
 
         lines = enumerate(_sources.split_lines(text), 1)
@@ -131,7 +131,7 @@ def _table(opened: _Opened, options: ReadOptions, size: int | None, notes: list[
     # Dropping a row would shift a series or lose an input, so anything but a missing time stops the reading.
     for problem in sorted(item for item in (*opened.items, *problems) if isinstance(item, Problem)):
         if problem.kind != "no time":
-            mend = "" if "--" in problem.message else ". Mend it, or leave the cell empty if the value is missing"
+            mend = ". Mend it, or leave the cell empty" if problem.message.endswith("number") else ""
             raise DataError(f"On {sheet.place} {problem.line}, {problem.message}{mend}.".replace(" ..", " ."))
     _note_dropped(problems, len(rows), sheet.place, notes)
     times = None
@@ -139,6 +139,7 @@ def _table(opened: _Opened, options: ReadOptions, size: int | None, notes: list[
         rows = _in_time_order(rows, notes)
         times = _time_array([row.time for row in rows])  # type: ignore[misc]
     _, y, _, u, sensors, groups, truth = zip(*rows, strict=True)
+    _note_similar(sensors, notes)
     data = Data(
         _stack(y),
         times,
@@ -172,7 +173,8 @@ def _fixes(opened: _Opened, options: ReadOptions, notes: list[str]) -> Fixes:
     frame.insert(0, "time", pd.DatetimeIndex(moments, tz="UTC") if moments.dtype.kind == "M" else moments)
     if sheet is not None and opened.is_gps:
         segment = sheet.names.index("segment")
-        frame["segment"] = [int(sheet.rows[line - 1][1][segment]) for line in lines]
+        frame["segment"] = [sheet.rows[line - 1][1][segment] for line in lines]
+        frame["segment"] = _joined_segments(frame)
     _check_times(frame, np.array([to_seconds(time) for time in times]), options)
     if options.group is None and group_name and (count := frame["group"].nunique()) > 1:
         notes.append(f"Found {count:,} tracks by the column {quote(group_name)}. To choose otherwise, give --group.")
@@ -227,6 +229,23 @@ def _merge_repeats(fixes: list[Fix], notes: list[str], *, may_be_held: bool) -> 
     if merged := len(fixes) - len(kept):
         notes.append(f"Merged {_count(merged, 'row')} that only repeated the fix before, leaving {len(kept):,}.")
     return kept
+
+
+def _joined_segments(frame: pd.DataFrame) -> pd.Series:
+    """Segments numbered in time order within each group. Those that overlap in time, as copies do, become one."""
+    groups = frame["group"] if "group" in frame else np.zeros(len(frame))
+    position = pd.Series(np.arange(len(frame)))
+    ends = position.groupby(frame["segment"]).transform("max")
+    return (ends.groupby(groups).cummax().groupby(groups).shift() < position).groupby(groups).cumsum()
+
+
+def _note_similar(sensors: Sequence[Any], notes: list[str]) -> None:
+    """A model compares names exactly, so "GPS" and "gps" are two sensors."""
+    spellings: dict[str, list[str]] = {}
+    for name in dict.fromkeys(sensor for sensor in sensors if isinstance(sensor, str)):
+        spellings.setdefault(name.casefold().rstrip("."), []).append(quote(name))
+    if alike := next((names for names in spellings.values() if len(names) > 1), None):
+        notes.append(f"The sensors {' and '.join(alike)} count as different ones. If they are one, spell it one way.")
 
 
 def _check_times(frame: pd.DataFrame, seconds: np.ndarray, options: ReadOptions) -> None:

@@ -76,6 +76,8 @@ class _Parser(Generic[_Item]):
                 if not text[:1].isdigit() and (not text.strip() or _layout.is_comment(text)):
                     continue
                 item = self._from_table(line, text, layout) if layout else self._from_json(line, text, names)
+                if item is not None and "\ufffd" in text and "\ufffd" in str(item):
+                    raise LineError("a name in it is not in the stream's encoding; give --encoding")
             except LineError as error:
                 yield error.at(line)
             else:
@@ -93,8 +95,8 @@ class _Parser(Generic[_Item]):
             if not text.strip() or _layout.is_comment(text) or len(text) > MAX_LINE:
                 continue
             self.kind = _text.detect_format(text)
-            if self.kind == "xml":
-                raise DataError("GPX cannot be read line by line. Give the file's path instead of '-'.")
+            if self.kind == "xml" or text.strip() == "[":
+                raise DataError("GPX and JSON lists cannot be read line by line. Give the file's path instead of '-'.")
             if self.kind == "nmea" or (self.kind == "json" and not (layout and _layout.count_known(layout.names))):
                 return head, None
             self.kind = "table"
@@ -163,7 +165,9 @@ class _RowParser(_Parser[Row]):
 
     def starts_table(self, layout: _layout.Layout, cells: Cells) -> bool:
         known = layout.headed and _layout.count_known(layout.names)
-        return bool(known) or any(map(_cells.is_value, cells)) or all(map(_cells.is_missing, cells))
+        missing = all(map(_cells.is_missing, cells)) and bool("".join(cells).strip())  # bare separators follow titles
+        # A word and a date alone, as in "Exported,2024-03-14", are details above the table.
+        return bool(known) or missing or _cells.is_value(cells[0]) or any(map(_cells.is_number, cells))
 
 
 class _FixParser(_Parser[Fix]):
