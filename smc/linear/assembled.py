@@ -1,0 +1,37 @@
+"""Models that are put together from parts, given as arguments or written in a subclass."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from smc.errors import FieldError
+from smc.model import Model
+
+
+class Assembled(Model):
+    """A part is an argument or, in a subclass, an attribute, a property or a method of `step`."""
+
+    _required: ClassVar[tuple[str, ...]] = ()
+    _optional: ClassVar[tuple[str, ...]] = ()
+    _methods: tuple[str, ...] = ()
+
+    def _assemble(self, parts: dict[str, Any], fields: dict[str, Any]) -> None:
+        given = {name: part for name, part in parts.items() if part is not None}
+        if fixed := [name for name in given if isinstance(getattr(type(self), name, None), property)]:
+            raise FieldError(f"{type(self).__name__} works out {fixed[0]} itself; give its fields by name.")
+        vars(self).update(given)
+        Model.__init__(self, **fields)
+        if absent := [name for name in self._required if getattr(self, name, None) is None]:
+            owner = type(self).__name__
+            raise FieldError(f"{owner} needs a value for {', '.join(absent)}, as in {owner}({absent[0]}=...).")
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The values that `replace` can change, by name."""
+        parts = (*self._required, *self._optional)
+        return {name: value for name, value in super().parameters.items() if value is not None or name not in parts}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if vars(self).get("_sealed") and name in (*self._required, *self._optional):
+            raise FieldError(f"A model's parts are fixed; write model = model.replace({name}=...) for a changed copy.")
+        super().__setattr__(name, value)
