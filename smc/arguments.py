@@ -30,7 +30,9 @@ def fraction(value: Any, name: str) -> float:
 
 def choice(value: Any, name: str, known: Collection[str]) -> str:
     if not isinstance(value, str) or value not in known:
-        raise ArgumentError(f"{name} cannot be {value!r}; it is one of {', '.join(known)}. {_nearest(value, known)}".strip())
+        raise ArgumentError(
+            f"{name} cannot be {value!r}; it is one of {', '.join(known)}. {_nearest(value, known)}".strip()
+        )
     return value
 
 

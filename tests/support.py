@@ -17,4 +17,6 @@ def run_body(body, columns, n_outputs=1, *, n=None, make=compile_kernel, key=0, 
 
 def compiled(function, *columns):
     """`function` of scalars, compiled and applied down the columns."""
-    return run_body(lambda lane: lane.write(1, 0, function(*(lane.read(0, k) for k in range(len(columns))))), columns)[0]
+    return run_body(lambda lane: lane.write(1, 0, function(*(lane.read(0, k) for k in range(len(columns))))), columns)[
+        0
+    ]

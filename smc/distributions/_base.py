@@ -131,7 +131,9 @@ def parameter(value: Any, owner: Any, name: str) -> Value:
         raise ParameterError(f"{type(owner).__name__}'s {name} must be a number or a vector; got {value!r}") from None
     if array.size == 0 or array.size != max(array.shape, default=1):
         hint = "; for a covariance matrix use MultivariateNormal" if name == "sd" else ""
-        raise ParameterError(f"{type(owner).__name__}'s {name} must be a number or a vector; got shape {array.shape}{hint}")
+        raise ParameterError(
+            f"{type(owner).__name__}'s {name} must be a number or a vector; got shape {array.shape}{hint}"
+        )
     if array.dtype == object and any(isinstance(item, list | tuple | np.ndarray) for item in array.flat):
         raise ParameterError(f"{type(owner).__name__}'s {name} mixes numbers and vectors; give one flat list")
     return array.item() if array.ndim == 0 else array.ravel()

@@ -29,6 +29,7 @@ class BaseModel(Parameters):
 
     _runs = "traced"  # or "batch", on whole arrays; or "python", particle by particle with no warning
     _methods: tuple[str, ...] = ()  # those that a subclass must write
+    _mode_names: tuple[str, ...] = ()  # where there are any, the state ends with one more component: the mode
 
     def simulate(self, n_steps: int, *, times: Any = None, u: Any = None, sensors: Any = None,
                  seed: Any = None) -> simulation.Simulation:  # fmt: skip
@@ -49,7 +50,9 @@ class BaseModel(Parameters):
     def _next_state(self, x: State, step: Step) -> list[Value]:
         """A draw of the row's state, given that of the row before."""
         kind = step._situation.kind
-        return self._initial(step).draw() if kind == FIRST else self._transition(x, step).draw() if kind == MOVE else [*x]
+        return (
+            self._initial(step).draw() if kind == FIRST else self._transition(x, step).draw() if kind == MOVE else [*x]
+        )
 
     def _log_likelihood(self, x: State, step: Step) -> Value:
         """The log density of the row's observation; 0 where it is missing."""
@@ -70,6 +73,7 @@ class BaseModel(Parameters):
                 raise ModelError(f"{type(self).__name__} needs a method {method}.{hint}")
 
     def _state_names(self, size: int) -> tuple[str, ...]:
+        size -= bool(self._mode_names)
         if self.states is None:
             return ("x",) if size == 1 else tuple(f"x{k}" for k in range(size))
         names = (self.states,) if isinstance(self.states, str) else tuple(self.states)
@@ -87,15 +91,20 @@ class BaseModel(Parameters):
             if angle not in names:
                 owner = type(self).__name__
                 raise ModelError(f"{owner}.angles has {angle!r}, which is not in states. {suggestion(angle, names)}")
-        return [name in angles for name in names]
+        return [name in angles for name in names] + [False] * (size - len(names))
 
     def _state_law(self, distribution: Distribution, step: Step, context: str, x: State | None) -> Law:
         if x is not None and distribution.size != len(x):
-            raise ModelError(f"in {context}, the new state has size {distribution.size} but the state has size {len(x)}")
+            raise ModelError(
+                f"in {context}, the new state has size {distribution.size} but the state has size {len(x)}"
+            )
         return Law(distribution, step._lane, context, self._angle_flags(distribution.size))
 
     def _repr_html_(self) -> str:
-        cells = [(name, f"{np.asarray(value) if hasattr(value, 'dtype') else value!r}") for name, value in self.parameters.items()]
+        cells = [
+            (name, f"{np.asarray(value) if hasattr(value, 'dtype') else value!r}")
+            for name, value in self.parameters.items()
+        ]
         rows = "".join(f"<tr><th>{html.escape(k)}</th><td><pre>{html.escape(v)}</pre></td></tr>" for k, v in cells)
         return f"<b>{html.escape(type(self).__name__)}</b><table>{rows}</table>"
 

@@ -83,14 +83,18 @@ class BatchModel(BaseModel):
         except Exception:
             return  # the real call will say what is wrong, if anything is
         if ((np.ptp(a, axis=1) == 0) & (np.ptp(b, axis=1) == 0) & (a[:, 0] != b[:, 0])).any():
-            raise ModelError("all particles get the same noise; draw one value for each, as in rng.normal(size=x.shape)")
+            raise ModelError(
+                "all particles get the same noise; draw one value for each, as in rng.normal(size=x.shape)"
+            )
         vars(self)["_probed"].add(method)
 
 
 class _BlackBox(Distribution):
     _scalar = False
 
-    def __init__(self, size: int, draw: Callable[[], list[Value]], density: Callable[[Any], Value] | None, context: str):
+    def __init__(
+        self, size: int, draw: Callable[[], list[Value]], density: Callable[[Any], Value] | None, context: str
+    ):
         self.size, self._sampler, self._evaluate, self._context = size, draw, density, context
         self._has_density = density is not None
 
@@ -117,7 +121,9 @@ def _matrix(x: State, n: int) -> np.ndarray:
 def _columns(states: Any, n: int, size: int | None = None) -> list[Value]:
     array = np.asarray(states, float)
     if array.ndim not in (1, 2) or len(array) != n or not array.size or size not in (None, array.size // n):
-        raise ModelError(f"the result has shape {array.shape}; it must be ({n}, {size or 'd'}), a row for each particle")
+        raise ModelError(
+            f"the result has shape {array.shape}; it must be ({n}, {size or 'd'}), a row for each particle"
+        )
     return list(array.reshape(n, -1).T)
 
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 import inspect
+import io
 import math
 import numbers
+import pickle
 from abc import ABCMeta
 from typing import Any, Self, dataclass_transform
 
@@ -139,7 +141,9 @@ class Parameters(metaclass=_Sealing):
             for name, value in passed.items():
                 (bound.arguments if name in bound.arguments else bound.arguments[rest[0]])[name] = value
             twin = type(self)(*bound.args, **bound.kwargs)
-            changes = {name: value for name, value in (vars(self).get("_later", {}) | changes).items() if name not in passed}
+            changes = {
+                name: value for name, value in (vars(self).get("_later", {}) | changes).items() if name not in passed
+            }
             if not changes:
                 return twin
             vars(twin)["_later"] = changes
@@ -157,6 +161,24 @@ class Parameters(metaclass=_Sealing):
         if vars(self).get("_sealed") and name in _fields(type(self)):
             raise FieldError(f"A model's fields are fixed; write model = model.replace({name}=...) for a changed copy.")
         super().__setattr__(name, value)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By value, so that lambdas, and classes from a notebook, reach other processes."""
+        import cloudpickle
+
+        class Pickler(cloudpickle.Pickler):
+            def reducer_override(self, thing: Any) -> Any:
+                if isinstance(thing, Parameters):
+                    return object.__new__, (type(thing),), vars(thing)
+                return super().reducer_override(thing)
+
+        Pickler(buffer := io.BytesIO()).dump(self)
+        return pickle.loads, (buffer.getvalue(),)
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:

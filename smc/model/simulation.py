@@ -53,7 +53,8 @@ def simulate(model: BaseModel, n_steps: int, times: Any, u: Any, sensors: Any, s
     path = np.array(states[1:], float).reshape(len(rows), -1)
     y = np.array(observations) if len({one.shape for one in observations}) == 1 else observations
     sensors = [sensors] * len(rows) if isinstance(sensors, str) else sensors
-    return Simulation(y, times, u, sensors, path, state_names=model._state_names(path.shape[1]))
+    names, modes = model._state_names(path.shape[1]), path[:, -1].astype(int) if model._mode_names else None
+    return Simulation(y, times, u, sensors, path[:, : len(names)], state_names=names, modes=modes)
 
 
 def _observe(law: Law) -> np.ndarray:

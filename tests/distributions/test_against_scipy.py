@@ -128,7 +128,9 @@ def test_multivariate_normal(cov):
     law, exact = d.MultivariateNormal([1, 2, 3], cov), stats.multivariate_normal([1, 2, 3], cov, allow_singular=True)
     for draws in (law.sample(0, N), draws_of(lambda lane: law, size=3).T):
         for direction in ([1, 0, 0], [0.3, -1, 2]):
-            assert fit(draws @ direction, stats.norm(exact.mean @ direction, np.sqrt(direction @ cov @ direction))) > 1e-4
+            assert (
+                fit(draws @ direction, stats.norm(exact.mean @ direction, np.sqrt(direction @ cov @ direction))) > 1e-4
+            )
     x = np.vstack([draws[:50], [9, 0, 0]])
     traced = compiled(lambda s, *one: d.MultivariateNormal([1, 2, 3], cov * s).logpdf(one), np.ones(51), *x.T)
     for found in (law.logpdf(x), traced):

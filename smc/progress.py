@@ -1,0 +1,52 @@
+"""A progress bar that appears only on a terminal or in a notebook, and only once a job has proved long."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+import warnings
+from typing import Any, Self
+
+_DELAY = 1.5  # seconds
+_open = threading.local()
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and getattr(sys.stderr, "isatty", bool)())
+
+
+class Progress:
+    """Use as `with Progress(total, label) as bar: bar.advance(n)`. Within another bar, or off the main thread, it is mute."""
+
+    def __init__(self, total: int, label: str, unit: str = "step") -> None:
+        self._total, self._label, self._unit = total, label, unit
+        self._done, self._lock = 0, threading.Lock()
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        self._outer = getattr(_open, "bar", None)
+        self._shown = self._outer is None and threading.current_thread() is threading.main_thread()
+        self._began, _open.bar = time.monotonic(), self
+        return self
+
+    def advance(self, steps: int = 1) -> None:
+        with self._lock:
+            self._done += steps
+            if self._bar is not None:
+                self._bar.update(steps)
+            elif self._shown and self._done < self._total and time.monotonic() - self._began > _DELAY:
+                self._shown = False
+                self._bar = self._start() if _watched() else None
+
+    def _start(self) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and then prints text, which is fine
+            from tqdm.auto import tqdm
+
+        return tqdm(total=self._total, initial=self._done, desc=self._label, unit=self._unit, leave=False)
+
+    def __exit__(self, *_: object) -> None:
+        _open.bar = self._outer
+        if self._bar is not None:
+            self._bar.close()
