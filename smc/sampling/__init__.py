@@ -1,6 +1,20 @@
 """Monte Carlo methods for targets that do not change with time. Each estimate comes with its standard error."""
 
-from smc.sampling.chains import Chains
+from smc.sampling.chains import Chains, ConvergenceWarning
 from smc.sampling.diagnostics import effective_sample_size, rhat, standard_error
+from smc.sampling.direct import chernoff_sample_size, expectation, hoeffding_sample_size, integrate, inverse_transform
+from smc.sampling.dynamics import hamiltonian
+from smc.sampling.estimates import Estimate, Sample
+from smc.sampling.fields import MarkovField
+from smc.sampling.networks import BayesNet
+from smc.sampling.rejecting import adaptive_rejection, rejection
+from smc.sampling.tempering import anneal, tempered
+from smc.sampling.updates import gibbs, metropolis
+from smc.sampling.weighting import importance, importance_resampling
 
-__all__ = ["Chains", "effective_sample_size", "rhat", "standard_error"]
+__all__ = [
+    "BayesNet", "Chains", "ConvergenceWarning", "Estimate", "MarkovField", "Sample", "adaptive_rejection", "anneal",
+    "chernoff_sample_size", "effective_sample_size", "expectation", "gibbs", "hamiltonian", "hoeffding_sample_size",
+    "importance", "importance_resampling", "integrate", "inverse_transform", "metropolis", "rejection", "rhat",
+    "standard_error", "tempered",
+]

@@ -5,12 +5,13 @@ from __future__ import annotations
 import functools
 import html
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smc.errors import ArgumentError, UnsupportedError, suggestion
+from smc.errors import ArgumentError, SMCWarning, UnsupportedError, suggestion
 from smc.sampling import diagnostics
 
 if TYPE_CHECKING:
@@ -21,6 +22,10 @@ _HIGHEST_RHAT, _LOWEST_ESS = 1.05, 100
 _MOST_PLOTTED = 12
 _FORMATS = {"mean": ".5g", "sd": ".4g", "2.5%": ".4g", "50%": ".4g", "97.5%": ".4g", "standard_error": ".2g",
             "ess": ".0f", "rhat": ".3f"}  # fmt: skip
+
+
+class ConvergenceWarning(SMCWarning):
+    """Markov chains disagree, or have not run long enough to be trusted."""
 
 
 class Chains:
@@ -105,8 +110,12 @@ class Chains:
         elif ess.min() < _LOWEST_ESS:
             found.append(f"The draws of {names[ess.argmin()]} are worth {ess.min():.0f} independent ones; draw more.")
         if count := int(np.sum(self.stats.get("diverging", 0))):
-            found.append(f"{count} trajectories diverged; raise target_acceptance, or rescale the target.")
+            found.append(f"{count} trajectories diverged; give bounds, or raise target_acceptance.")
         return found
+
+    def _warn(self, stacklevel: int) -> None:
+        if problems := self.problems():
+            warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=stacklevel + 1)
 
     def plot(self, names: Sequence[str] | str | None = None) -> Figure:
         """Each chain's trace and histogram, for the named rows of `summary()`; by default the first twelve."""

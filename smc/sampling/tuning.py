@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from smc.arguments import require_memory
 from smc.kernels import mcmc
 
 _SHORTEST_WINDOW = 20
@@ -27,6 +28,7 @@ class Tuner:
         self.factor, self.size = np.diag(spread), np.full(n_chains, ideal)
         self.acceptance, self.n_warmup = acceptance, n_warmup
         self._ideal, self._cost, self._dense, self._least = ideal, cost, dense, 0.0
+        require_memory(8 * n_warmup * n_chains * len(spread), "The warm-up", "lower n_warmup or n_chains")
         self._history = np.empty((n_warmup, n_chains, len(spread)))
         self._seen = self._shaped = 0
 
@@ -65,16 +67,17 @@ class Tuner:
 class WalkTuner(Tuner):
     """For a random walk. It begins with one component at a time, which finds scales that differ by many orders.
 
+    That takes at most the share `scouting` of the warm-up.
     `noise` is the standard deviation of the log density's estimate, if it is one. Noise lowers the best acceptance
     rate (Sherlock, Thiery, Roberts and Rosenthal, 2015); shorter steps cannot win that back, so they have a floor.
     """
 
-    def __init__(self, spread: np.ndarray, n_chains: int, n_warmup: int, noise: float = 0.0) -> None:
+    def __init__(self, spread: np.ndarray, n_chains: int, n_warmup: int, noise: float = 0.0, scouting: float = 0.25) -> None:
         d, noise = len(spread), min(noise, 3.0)
         rate = (0.234 + 0.206 / d) / 0.234 * math.erfc(math.sqrt((2.38**2 + 2 * noise**2) / 8))
         super().__init__(spread, n_chains, n_warmup, acceptance=rate, ideal=2.38 / math.sqrt(d), cost=d)
         self._least = 0.7 * self._ideal if noise else 0.0
-        self._scouting = min(40 * d, n_warmup // 4)
+        self._scouting = min(40 * d, int(scouting * n_warmup))
         self._tolerated = -(2 + noise + noise**2)  # a fall in the log density that noise alone can seldom explain
 
     def steps(self, normals: np.ndarray) -> np.ndarray:

@@ -1,0 +1,183 @@
+"""A sequential Monte Carlo sampler that cools a cloud from a prior to a posterior, or on to a minimum."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from smc import resampling
+from smc.arguments import fraction, whole
+from smc.distributions import Uniform
+from smc.errors import ArgumentError, DegeneracyWarning, UnsupportedError
+from smc.kernels import mcmc
+from smc.sampling.chains import ConvergenceWarning
+from smc.sampling.estimates import Sample
+from smc.sampling.functions import Law, LogDensity, generator
+from smc.sampling.support import Support
+
+_ISLANDS = 20
+_MOST_STAGES = 2000
+
+
+class _Cloud:
+    """Particles from `prior * exp(power * score)` (Del Moral, Doucet and Jasra, 2006).
+
+    They are resampled only within equal islands, each of which carries its own estimate of the evidence as its
+    particles' weight. The islands are then all but independent, and their spread gives the standard errors.
+    """
+
+    def __init__(self, score: LogDensity, prior: Law, points: np.ndarray, n_islands: int, rng: np.random.Generator,
+                 ess_fraction: float, n_moves: int | None) -> None:  # fmt: skip
+        if prior.discrete:
+            raise UnsupportedError("The moves are random walks, so the prior must be continuous; use importance.")
+        if not 0.01 <= fraction(ess_fraction, "ess_fraction") <= 0.99:
+            raise ArgumentError(f"ess_fraction must be from 0.01 to 0.99; got {ess_fraction!r}.")
+        self._score, self._prior, self._rng, self._ess_fraction = score, prior, rng, ess_fraction
+        self._n_moves = None if n_moves is None else whole(n_moves, "n_moves")
+        self.points, self.scores, self.log_weights = points, score(points), np.zeros(len(points))
+        if self.scores.max() == -math.inf:
+            raise ArgumentError(
+                f"{score.name} rules out all {len(points):,} first draws{score.refusal}; use more particles, or draw "
+                "them from where it does not."
+            )
+        self.islands = np.arange(len(points)) * n_islands // len(points)
+        self.powers, self._size = [0.0], 2.38 / math.sqrt(points[0].size)
+
+    def cool(self, limit: float) -> None:
+        """Raise the power as far towards `limit` as the ESS allows; then resample and move."""
+        power = self.powers[-1]
+        rise = self._rise()
+        self.powers.append(min(power + rise, limit))
+        self.log_weights = self.log_weights + min(rise, limit - power) * self.scores
+        self._resample()
+        self._move()
+
+    def _rise(self) -> float:
+        """Bisects for the conditional ESS (Zhou, Johansen and Aston, 2016), among the particles not ruled out."""
+        live = (self.scores > -math.inf) & (self.log_weights > self.log_weights.max() - 500)
+        weights = np.exp(self.log_weights[live] - self.log_weights.max())
+        gaps, low, high = self.scores[live] - self.scores[live].max(), -700.0, 600.0
+        for _ in range(20):
+            with np.errstate(over="ignore"):
+                gains = np.exp(math.exp(middle := (low + high) / 2) * gaps)
+            enough = (weights @ gains) ** 2 > self._ess_fraction * weights.sum() * (weights @ gains**2)
+            low, high = (middle, high) if enough else (low, middle)
+        return math.exp(low)
+
+    def _resample(self) -> None:
+        parents = np.arange(len(self.points))
+        for island in np.split(parents.copy(), np.flatnonzero(np.diff(self.islands)) + 1):
+            if (top := self.log_weights[island].max()) > -math.inf:
+                weights = np.exp(self.log_weights[island] - top)
+                parents[island] = island[resampling.systematic(weights, self._rng)]
+                self.log_weights[island] = top + math.log(weights.mean())
+        self.points, self.scores = self.points[parents], self.scores[parents]
+
+    def _move(self) -> None:
+        """Random-walk steps shaped like the cloud, until the particles have on average crossed it."""
+        rng, power, n, d = self._rng, self.powers[-1], len(self.points), self.points[0].size
+        cov = np.atleast_2d(np.cov(self.points[self.scores > -math.inf].T, bias=True))
+        # Half the prior's spread stands in when one particle alone is left.
+        cov = cov if np.diag(cov).all() or len(self.powers) > 2 else np.diag(np.atleast_1d(self.points.var(axis=0) / 4))
+        factor = np.linalg.cholesky(cov + np.diag(1e-10 * np.diag(cov) + 1e-300))
+        heights, travelled = self._prior.logpdf(self.points) + power * self.scores, 0.0
+        for move in range(self._n_moves or 30 + 15 * d):
+            if self._n_moves is None and move >= 5 and travelled > 6 * d:
+                break
+            jumps = self._size * rng.standard_normal((n, d))
+            proposed = self.points + (jumps @ factor.T).reshape(self.points.shape)
+            priors, scores = self._prior.logpdf(proposed), np.full(n, -math.inf)
+            inside = np.isfinite(priors)
+            scores[inside] = self._score(proposed[inside])
+            with np.errstate(invalid="ignore"):
+                taken = mcmc.accepts((new := priors + power * scores) - heights, rng.random(n))
+            self.points[taken], self.scores[taken], heights[taken] = proposed[taken], scores[taken], new[taken]
+            travelled += (jumps[taken] ** 2).sum() / n
+            self._size *= math.exp(taken.mean() - (0.234 + 0.206 / d))
+
+
+def tempered(log_likelihood: Callable[[Any], Any], prior: Any, *, n_particles: int = 4000, ess_fraction: float = 0.7,
+             n_moves: int | None = None, seed: Any = None, compile: bool = True) -> Sample:  # fmt: skip
+    """The posterior and its `.log_evidence`, through the targets `prior * likelihood^t` for `t` from 0 to 1.
+
+    Each `t`, listed in `.temperatures`, keeps `ess_fraction` of the effective sample size (Jasra, Stephens, Doucet and
+    Tsagaris, 2011). `n_moves` fixes the number of Metropolis steps at each. The likelihood is never evaluated outside
+    the prior's support.
+    """
+    law, rng = Law(prior, "prior"), generator(seed)
+    points = law.sample(rng, -(-whole(n_particles, "n_particles", 2 * _ISLANDS) // _ISLANDS) * _ISLANDS)
+    score = LogDensity(log_likelihood, points, "log_likelihood", compile)
+    cloud = _Cloud(score, law, points, _ISLANDS, rng, ess_fraction, n_moves)
+    while cloud.powers[-1] < 1:
+        if len(cloud.powers) > _MOST_STAGES:
+            raise ArgumentError(
+                f"After {_MOST_STAGES} temperatures the likelihood's power is only {cloud.powers[-1]:.3g}; check that "
+                "the posterior is proper, or lower ess_fraction."
+            )
+        cloud.cool(1.0)
+    sample = Sample(cloud.points, cloud.log_weights, families=cloud.islands, temperatures=np.array(cloud.powers))
+    if sample.ess < 0.3 * len(points):
+        message = "A few islands hold most of the weight, so the standard errors are too small; raise n_particles."
+        warnings.warn(message, DegeneracyWarning, stacklevel=2)
+    return sample
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Minimum:
+    """The best `point` found, its `value`, and the `spread` from that value to the last cloud's median."""
+
+    point: Any
+    value: float
+    spread: float
+    temperatures: np.ndarray = dataclasses.field(repr=False)
+
+
+class _Objective(LogDensity):
+    """Minus a function, remembering the point at which the function was least."""
+
+    _outside = math.inf
+    least, point = math.inf, np.empty(0)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        values = self.unchecked(points)
+        self._require(values > -math.inf, values, points, "it must be finite, or inf at a point that is not allowed")
+        if len(values) and values.min() < self.least:
+            self.least, self.point = float(values.min()), points[values.argmin()].copy()
+        return -values
+
+
+def anneal(objective: Callable[[Any], Any], bounds: Any, *, n_particles: int = 1000, tolerance: float = 1e-8,
+           ess_fraction: float = 0.5, n_moves: int | None = None, seed: Any = None,
+           compile: bool = True) -> Minimum:  # fmt: skip
+    """Seek the global minimum, by cooling a cloud through `exp(-objective / T)` (Kirkpatrick et al., 1983).
+
+    `bounds` is `(low, high)` for a scalar, a list of such pairs for a vector, or a distribution to start from. It
+    stops when half the cloud is within `tolerance` of the best value (scaled down, if the first spread is below 1).
+    """
+    if isinstance(bounds, list | tuple | np.ndarray):
+        box = Support.from_bounds(bounds, max(np.size(np.array(bounds, object)) // 2, 1))
+        if not np.isfinite(box.high - box.low).all():
+            raise ArgumentError("anneal needs finite bounds; for an open range, give a distribution to start from.")
+        bounds = Uniform(box.low, box.high) if np.ndim(bounds) > 1 else Uniform(box.low[0], box.high[0])
+    law, rng, tolerance = Law(bounds, "bounds"), generator(seed), fraction(tolerance, "tolerance")
+    points = law.sample(rng, whole(n_particles, "n_particles", 10))
+    score = _Objective(objective, points, "objective", compile)
+    cloud = _Cloud(score, law, points, 1, rng, ess_fraction, n_moves)
+
+    def spread() -> float:
+        return -float(np.median(cloud.scores)) - score.least
+
+    goal = tolerance * min(spread(), 1.0)
+    while spread() > goal + 1e-14 * abs(score.least):
+        if len(cloud.powers) > _MOST_STAGES or cloud.powers[-1] > 1e250:
+            message = f"The cloud has not settled (spread {spread():.3g}); raise tolerance, or check for a pole or noise."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            break
+        cloud.cool(math.inf)
+        cloud.log_weights[:] = 0.0
+    return Minimum(score.point, score.least, spread(), 1 / np.array(cloud.powers[1:]))
