@@ -1,0 +1,67 @@
+"""Ready models, one to a file: `smc.models.LocalLevel()`, or by the file's name, `smc.models.load("local_level")`."""
+
+from __future__ import annotations
+
+import ast
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from smc.errors import ArgumentError, suggestion
+
+if TYPE_CHECKING:
+    from smc.models.bearings_only import BearingsOnly as BearingsOnly
+    from smc.models.epidemic import Epidemic as Epidemic
+    from smc.models.growth import Growth as Growth
+    from smc.models.local_level import LocalLevel as LocalLevel
+    from smc.models.range_robot import RangeRobot as RangeRobot
+    from smc.models.stochastic_volatility import StochasticVolatility as StochasticVolatility
+
+_FOLDER = Path(__file__).parent
+
+
+def names() -> list[str]:
+    """The names that `load` takes."""
+    return sorted(file.stem for file in _FOLDER.glob("[a-z]*.py"))
+
+
+def load(name: str, /, **fields: Any) -> Any:
+    """The model of that name, with any of its fields changed."""
+    return _class(name)(**fields)
+
+
+def describe(name: str) -> str:
+    """One line on what a model is for."""
+    source = (_FOLDER / f"{_known(name)}.py").read_text(encoding="utf-8")
+    return (ast.get_docstring(ast.parse(source)) or "").partition("\n")[0].rstrip(".")
+
+
+def _known(name: str) -> str:
+    if name not in names():
+        raise ArgumentError(f"There is no ready model {name!r}. {suggestion(name, names())}")
+    return name
+
+
+def _class_name(name: str) -> str:
+    return name.title().replace("_", "")
+
+
+def _class(name: str) -> Any:
+    return getattr(importlib.import_module(f"{__name__}.{_known(name)}"), _class_name(name))
+
+
+def __getattr__(attribute: str) -> Any:
+    homes = {_class_name(name): name for name in names()}
+    if attribute in homes:
+        return _class(homes[attribute])
+    if attribute in homes.values():
+        return importlib.import_module(f"{__name__}.{attribute}")
+    raise AttributeError(f"smc.models has no {attribute!r}. {suggestion(attribute, homes)}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+__all__ = ["describe", "load", "names"]
+__all__ += [_class_name(name) for name in names()]
