@@ -70,6 +70,8 @@ class ConditionallyLinear(Model):
         with step._lane.within(f"{type(self).__name__}.linear"):
             model = self._linear_model(z, step)
             made = model._map(which, step, size or model._size, "the LinearGaussian")
+            if which != "sensor" and size not in (None, len(made.cov)):
+                raise ModelError(f"the linear states had size {size}, and now have {len(made.cov)}")
         if which != "sensor" and size is not None:
             return made._replace(angles=tuple(self._layout.angles[len(z) :]))
         if which == "sensor" and not model.angles:

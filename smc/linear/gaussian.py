@@ -15,6 +15,7 @@ from smc.linear.affine import Affine, as_matrix, as_vector, is_number, numbers, 
 from smc.linear.assembled import Assembled
 from smc.linear.laws import Gaussian
 from smc.model import Step
+from smc.rows import Situation
 
 _COVARIANCES = ("Q", "R", "initial_cov")
 _MAPS = {
@@ -72,6 +73,17 @@ class LinearGaussian(Assembled):
     def _sensor(self, step: Step, size: int, owner: str = "") -> Affine:
         """The observation at the step's row."""
         return self._map("sensor", step, size, owner)
+
+    # These make it a switching model with one mode.
+
+    def _maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
+        return [self._mode_map(0, which, step, size)]
+
+    def _mode_map(self, k: int, which: str, step: Step, size: int | None) -> Affine:
+        return self._map(which, step, size or self._size, "")
+
+    def _linear_size(self, situation: Situation, row: Any) -> int:
+        return self._size or self._state_size(situation, row)
 
     def _map(self, which: str, step: Step, size: int | None, owner: str) -> Affine:
         owner = owner or type(self).__name__

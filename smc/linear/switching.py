@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -16,9 +15,10 @@ from smc.linear.assembled import Assembled
 from smc.linear.foreign import CalledMode, as_mode
 from smc.linear.gaussian import LinearGaussian
 from smc.linear.laws import Gaussian, InMode, Switched, pick
-from smc.model import Simulation, Step
+from smc.model import Step
 from smc.model.base import State
 from smc.model.laws import Law
+from smc.rows import Situation
 
 
 class SwitchingLinear(Assembled):
@@ -72,13 +72,6 @@ class SwitchingLinear(Assembled):
     def mode_names(self) -> tuple[str, ...]:
         """The modes' names, in the order of their numbers; for a list of modes, "0", "1" and so on."""
         return tuple(map(str, self._named))
-
-    def simulate(self, n_steps: int, *, times: Any = None, u: Any = None, sensors: Any = None,
-                 seed: Any = None) -> Simulation:  # fmt: skip
-        """One path: `.states`, `(T, d)`, `.modes`, `(T,)`, and `.observations`, `(T, p)`."""
-        whole = super().simulate(n_steps, times=times, u=u, sensors=sensors, seed=seed)
-        modes, names = whole.states[:, -1].astype(int), whole.state_names[:-1]
-        return dataclasses.replace(whole, truth=whole.states[:, :-1], modes=modes, state_names=names)
 
     @functools.cached_property
     def _named(self) -> dict[Any, LinearGaussian | CalledMode]:
@@ -149,11 +142,11 @@ class SwitchingLinear(Assembled):
         return self._maps("sensor", step, size)
 
     def _maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
-        maps = [self._map(k, which, step, size) for k in range(len(self._modes))]
+        maps = [self._mode_map(k, which, step, size) for k in range(len(self._modes))]
         self._same_size([len(one.cov) for one in maps], "observation" if which == "sensor" else "state")
         return maps
 
-    def _map(self, k: int, which: str, step: Step, size: int | None) -> Affine:
+    def _mode_map(self, k: int, which: str, step: Step, size: int | None) -> Affine:
         mode = self._modes[k]
         made = mode._map(which, step, size or mode._size, self._labels[k])
         if not self.angles or mode.angles:
@@ -161,18 +154,24 @@ class SwitchingLinear(Assembled):
         angles = tuple(self._continuous_angles(size or len(made.cov)))
         return made._replace(angles=mode._observed_angles(made.matrix, angles, "") if which == "sensor" else angles)
 
+    def _linear_size(self, situation: Situation, row: Any) -> int:
+        """The number of continuous states. The first row tells, where the modes cannot."""
+        sizes = [mode._size for mode in self._modes]
+        return self._state_size(situation, row) - 1 if None in sizes else int(sizes[0])
+
     def _continuous_angles(self, size: int) -> list[bool]:
         return self._angle_flags(size + 1)[:-1]
 
     # To a plain particle filter, the mode is one more component of the state: the last.
 
-    def _state_names(self, size: int) -> tuple[str, ...]:
-        return (*super()._state_names(size - 1), "mode")
+    @property
+    def _mode_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.mode_names
 
     def _part(self, which: str, x: State, step: Step, k: int) -> Gaussian:
         if isinstance(self._modes[k], CalledMode):
             return Gaussian(self._modes[k].law(which, x, step), ())
-        return Gaussian(self._map(k, which, step, len(x) or None), x)
+        return Gaussian(self._mode_map(k, which, step, len(x) or None), x)
 
     def _initial(self, step: Step) -> Law:
         with step._lane.within(context := type(self).__name__):
