@@ -1,0 +1,201 @@
+"""Joins a motion and its sensors into a model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.compiler.lanes import Source
+from smc.compiler.ops import Value
+from smc.distributions import Distribution, Independent, Mixture, Normal
+from smc.distributions._base import Flags, Moments
+from smc.errors import DataError, ParameterError, suggestion
+from smc.linear import LinearGaussian
+from smc.model import Model, Step
+from smc.tracking.motion import Motion, Part
+from smc.tracking.scans import Returns, Scan
+from smc.tracking.sensors import Position, Sensor
+
+_SEARCHING = 0.15  # the share of particles that the guided proposal puts on each row's reports
+
+
+class Reacquire(Part):
+    """Lets a filter find a lost target: `rate` times a second, on average, it turns up anew at `Normal(mean, sd)`.
+
+    `mean` and `sd` have an entry for each state. Give the filter `proposal="guided"`, which looks for the target
+    where the reports point; a rate as small as 1e-4 a scan is then enough.
+    """
+
+    rate: float
+    mean: Any
+    sd: Any
+
+    def __post_init__(self) -> None:
+        self._require_sizes("rate", "sd", positive=True)
+
+
+def compose(motion: Motion, sensors: Sensor | Mapping[Any, Sensor], *, initial_mean: Any, initial_sd: Any,
+            reacquire: Reacquire | None = None) -> Model:  # fmt: skip
+    """The model of a target that moves by `motion` and is seen by one sensor, or by several in a dict by name.
+
+    `initial_mean` and `initial_sd` are one number, or one for each of `motion.states`. With a linear motion and
+    normal `Position` sensors the model is a `LinearGaussian`, fit for `KalmanFilter` and `SwitchingLinear` too.
+    """
+    general = Target(motion, sensors, initial_mean, initial_sd, reacquire)
+    plain = all(type(sensor) is Position and sensor.df is None for sensor in general._all_sensors)
+    if motion.is_linear and plain and reacquire is None:
+        return LinearTarget(motion=motion, sensors=sensors, start_mean=initial_mean, start_sd=initial_sd)
+    return general
+
+
+def _per_state(value: Any, states: Sequence[str], name: str) -> np.ndarray:
+    try:
+        vector = np.broadcast_to(np.array(value, float), len(states))
+    except (TypeError, ValueError):
+        vector = np.array(math.nan)
+    if not np.isfinite(vector).all() or (name.endswith("sd") and (vector < 0).any()):
+        kind = "size" if name.endswith("sd") else "number"
+        raise ParameterError(
+            f"{name} must be one finite {kind}, or one for each of {', '.join(states)}; got {value!r}."
+        )
+    return vector
+
+
+def _sensor_of(sensors: Any, step: Step) -> Any:
+    if not isinstance(sensors, Mapping):
+        return sensors
+    if step.sensor is None and len(sensors) == 1:
+        return next(iter(sensors.values()))
+    if step.sensor is None:
+        raise DataError(f"the row names no sensor; give sensors=, with one of {', '.join(map(repr, sensors))} for each")
+    if step.sensor not in sensors:
+        raise DataError(f"there is no sensor {step.sensor!r}. {suggestion(step.sensor, map(str, sensors))}")
+    return sensors[step.sensor]
+
+
+class Target(Model):
+    """What `compose` gives for any parts."""
+
+    motion: Any
+    sensors: Any
+    initial_mean: Any
+    initial_sd: Any
+    reacquire: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.motion, Motion):
+            raise ParameterError(f"motion must be one such as ConstantVelocity(0.5); got {self.motion!r:.80}.")
+        if not self._all_sensors or not all(isinstance(sensor, Sensor) for sensor in self._all_sensors):
+            raise ParameterError(
+                f"sensors must be one such as Position(5), or a dict of them; got {self.sensors!r:.80}."
+            )
+        if not isinstance(self.reacquire, Reacquire | None):
+            raise ParameterError(f"reacquire must be a Reacquire(rate, mean, sd); got {self.reacquire!r:.80}.")
+        self.states, self.angles = states, _ = self.motion.states, self.motion.angles
+        self._first = [_per_state(getattr(self, name), states, name) for name in ("initial_mean", "initial_sd")]
+        if self.reacquire is not None:
+            self._anew = [_per_state(getattr(self.reacquire, n), states, f"Reacquire's {n}") for n in ("mean", "sd")]
+
+    @property
+    def _all_sensors(self) -> list[Any]:
+        return list(self.sensors.values()) if isinstance(self.sensors, Mapping) else [self.sensors]
+
+    def initial(self, step: Step) -> Distribution:
+        return Normal(*self._first)
+
+    def transition(self, x: Any, step: Step) -> Distribution:
+        move: Distribution = self.motion.transition(x, step)
+        if self.reacquire is None:
+            return move
+        lost = -np.expm1(-self.reacquire.rate * step.dt)
+        return Mixture([1.0 - lost, lost], [move, Normal(*self._anew)])
+
+    def observation(self, x: Any, step: Step) -> Any:
+        state = dict(zip(self.motion.states, np.ravel(x).tolist(), strict=True))
+        return _sensor_of(self.sensors, step).observation(state, step)
+
+    def initial_proposal(self, y: Any, step: Step) -> Distribution:
+        """Half of the particles start where the first reports point."""
+        return self._searching(self.initial(step), self._first, 0.5, step)
+
+    def proposal(self, x: Any, y: Any, step: Step) -> Distribution:
+        """The transition; with `reacquire`, some particles start anew where the reports point."""
+        move = self.transition(x, step)
+        return move if self.reacquire is None else self._searching(move, self._anew, _SEARCHING, step)
+
+    def _searching(self, usual: Distribution, prior: list[np.ndarray], share: float, step: Step) -> Distribution:
+        sensor, y = _sensor_of(self.sensors, step), step._y
+        width = len(sensor._box) if isinstance(sensor, Scan) else y.size
+        if not y.size or not prior[1].all() or sensor._locate([0.0] * width, step) is None:
+            return usual
+        return Mixture([1.0 - share, share], [usual, _AtReports(Returns(y, width), sensor, prior, step)])
+
+
+class _AtReports(Distribution):
+    """x and y near one of the row's reports, and the other states from a normal `prior`, which stands in for padding."""
+
+    _scalar = False
+
+    def __init__(self, returns: Returns, sensor: Sensor, prior: list[np.ndarray], step: Step) -> None:
+        self._returns, self._sensor, self._step, self.size = returns, sensor, step, len(prior[0])
+        self._plane, self._prior = Normal(prior[0][:2], prior[1][:2]), prior
+
+    def _near(self, report: list[Value]) -> Distribution:
+        x, y, spread = self._sensor._locate(report, self._step)  # type: ignore[misc]
+        return Normal([x, y], spread)
+
+    def _rest(self) -> list[Distribution]:
+        return [Normal(mean, sd) for mean, sd in zip(self._prior[0][2:], self._prior[1][2:], strict=True)]
+
+    def _draw(self, source: Source) -> list[Value]:
+        report, real = self._returns.report(np.floor(source.uniform() * self._returns.count))
+        pairs = zip(self._near(report)._draw(source), self._plane._draw(source), strict=True)
+        return [ops.where(real, near, far) for near, far in pairs] + [part._draw(source)[0] for part in self._rest()]
+
+    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        near, found = self._returns.log_sum(lambda report: self._near(report)._logpdf(values[:2]))
+        far = self._plane._logpdf(values[:2]) + np.log(self._returns.count - found)
+        rest = Independent(self._rest())._logpdf(values[2:], None, angles and angles[2:]) if self.size > 2 else 0.0
+        return ops.log_sum_exp([near, far]) - np.log(self._returns.count) + rest
+
+    def _moments(self) -> Moments:
+        return Normal(*self._prior)._moments()
+
+
+class LinearTarget(LinearGaussian):
+    """What `compose` gives for a linear motion and normal `Position` sensors."""
+
+    motion: Any
+    sensors: Any
+    start_mean: Any
+    start_sd: Any
+
+    def __post_init__(self) -> None:
+        self.states = self.motion.states
+        vars(self)["angles"] = self.motion.angles
+
+    @property
+    def initial_mean(self) -> np.ndarray:
+        return _per_state(self.start_mean, self.motion.states, "start_mean")
+
+    @property
+    def initial_cov(self) -> np.ndarray:
+        return np.diag(_per_state(self.start_sd, self.motion.states, "start_sd") ** 2)
+
+    def F(self, step: Step) -> Any:
+        return self.motion.matrices(step.dt)[0]
+
+    def Q(self, step: Step) -> Any:
+        return self.motion.matrices(step.dt)[1]
+
+    @property
+    def H(self) -> np.ndarray:
+        states = self.motion.states
+        return np.eye(len(states))[[states.index(axis) for axis in "xyz" if axis in states]]
+
+    def R(self, step: Step) -> np.ndarray:
+        return np.diag(np.square(_sensor_of(self.sensors, step)._noises(len(self.H))[0]))
