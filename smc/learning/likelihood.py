@@ -1,0 +1,107 @@
+"""A filter's likelihood of one record, as a function of the parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from smc import arguments
+from smc.errors import DataError, FieldError, ImpossibleObservationError, ModelError, UnsupportedError
+from smc.filters.base import Filter
+from smc.filters.runner import Record
+from smc.learning.space import Space
+from smc.rows import Rows, read_rows
+
+ROUND_OFF = 1e-7  # noise below this, in a log-likelihood, is none
+
+
+class Stopped(Exception):
+    """Ends an evaluation on a thread, once the main thread has had Ctrl-C."""
+
+
+def checked_filter(pf: Any, caller: str) -> Filter:
+    if not isinstance(pf, Filter):
+        raise UnsupportedError(
+            f"{caller} takes a filter, as in {caller}(smc.ParticleFilter(model), y, ...); got {pf!r:.80}."
+        )
+    return pf
+
+
+def read_record(y: Any, times: Any, u: Any, sensors: Any) -> Rows:
+    rows = read_rows(y, times, u, sensors)
+    if all(situation.y_shape is None for situation in rows.situations):
+        raise DataError("y holds no observations, so there is nothing to learn from.")
+    return rows
+
+
+def key_of(pf: Filter, seed: Any) -> int:
+    return pf._key if seed is None else arguments.key_from(seed)
+
+
+class Likelihood:
+    """Runs filters like `pf` over `rows`, each from the prior. `options` override the filter's own.
+
+    A search wanders to values that the model refuses, or at which it overflows. These count as impossible, and are
+    noted in `n_failures` and `failure`.
+    """
+
+    def __init__(self, pf: Filter, rows: Rows, space: Space, **options: Any) -> None:
+        self.pf, self.rows, self.space = pf._like(), rows, space
+        self.options = {name: value for name, value in options.items() if name in pf._options}
+        self.n_runs, self.n_failures, self.failure, self.stopped = 0, 0, "", False
+
+    def filter_at(self, point: np.ndarray, seed: int) -> Filter:
+        return self.pf._like(self.space.model_at(point), seed=seed, quiet=True, **self.options)
+
+    def run(self, pf: Filter, record: Record | None = None) -> float:
+        self.n_runs += 1
+        pf._advance(self.rows, pf._new_reports(self.rows), record, progress=self)
+        return pf.log_likelihood
+
+    def advance(self, _: int) -> None:
+        """The filter calls this between chunks of rows, as it would a progress bar."""
+        if self.stopped:
+            raise Stopped
+
+    def __call__(self, point: np.ndarray, seed: int) -> float:
+        """The log-likelihood's estimate, or -inf."""
+        return self.guarded(lambda: self.run(self.filter_at(point, seed)), point)
+
+    def guarded(self, compute: Callable[[], float], point: np.ndarray) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return compute()
+        except ImpossibleObservationError:
+            return -math.inf
+        except FieldError:
+            raise
+        except (ModelError, ArithmeticError) as error:
+            self.n_failures += 1
+            self.failure = f"{self.space.describe(point)}: {str(error).rstrip('.')}"
+            return -math.inf
+
+    def check(self, point: np.ndarray, seed: int) -> ImpossibleObservationError | None:
+        """Run once with the model's errors and warnings let through. Gives the reason if the likelihood is zero."""
+        pf = self.filter_at(point, seed)
+        pf._recipe.builder.warn = True
+        try:
+            self.run(pf)
+        except ImpossibleObservationError as error:
+            return error
+        return None
+
+
+def new_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**63))
+
+
+def noise_of(values: Any) -> float:
+    """The standard deviation of repeated estimates at one point, among those that are finite."""
+    finite = np.asarray(values, float)[np.isfinite(values)]
+    if len(finite) < 2:
+        return 1.0
+    spread = float(finite.std(ddof=1))
+    return spread if spread > ROUND_OFF else 0.0

@@ -1,0 +1,180 @@
+"""The parameters that vary: their names, shapes, bounds and prior, and where a search for them starts."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from smc.distributions import Distribution
+from smc.errors import ArgumentError, FieldError, UnsupportedError, suggestion
+from smc.model.base import BaseModel
+from smc.sampling.support import Support
+
+Build = Callable[..., BaseModel]
+Values = dict[str, Any]  # by name: a float, or an array
+
+
+class Space:
+    """Named numbers and vectors, laid end to end as points `(d,)` within `support`.
+
+    `ends` holds each name's lower and upper bounds. `start` is NaN where nothing says what to start from.
+    """
+
+    def __init__(self, ends: Mapping[str, tuple[Any, Any]], model: BaseModel, build: Build | None, start: Any) -> None:
+        self.model, self.build = model, build
+        values = _starting_values(list(ends), model, build, start)
+        parts = {name: _laid_out(name, values.get(name), *ends[name]) for name in ends}
+        self.shapes = {name: part[0].shape for name, part in parts.items()}
+        given, low, high = (np.concatenate([part[k].ravel() for part in parts.values()]) for k in range(3))
+        self.support, self.bounded = Support(low, high), np.isfinite(low) | np.isfinite(high)
+        self.labels = [f"{name}{list(i) or ''}" for name, shape in self.shapes.items() for i in np.ndindex(shape)]
+        edges = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
+        self._slices = dict(zip(self.shapes, map(slice, edges, edges[1:]), strict=False))
+        self.start = self._inside(given)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def _inside(self, point: np.ndarray) -> np.ndarray:
+        low, high = self.support.low, self.support.high
+        for k in np.flatnonzero((point < low) | (point > high)):
+            raise ArgumentError(
+                f"{self.labels[k]} starts at {point[k]:g}, outside its range from {low[k]:g} to {high[k]:g}, where it"
+                " has zero density. Give the model a value within that, or give start={name: value}."
+            )
+        margin = 0.01 * np.where(np.isfinite(high - low), high - low, np.maximum(abs(point), 1.0))
+        return np.where(point == low, point + margin, np.where(point == high, point - margin, point))
+
+    def named(self, points: np.ndarray) -> Values:
+        """Points `(..., d)` by name. One point gives floats for its scalars."""
+        found = {
+            name: points[..., at].reshape(points.shape[:-1] + self.shapes[name]) for name, at in self._slices.items()
+        }
+        return {name: value.copy() if value.ndim else float(value) for name, value in found.items()}
+
+    def model_at(self, point: np.ndarray) -> BaseModel:
+        if self.build is None:
+            return self.model.replace(**self.named(point))
+        if not isinstance(made := self.build(**self.named(point)), BaseModel):
+            raise UnsupportedError(f"build must return a model; got {made!r:.80}.")
+        return made
+
+    def describe(self, point: np.ndarray) -> str:
+        return ", ".join(f"{label} = {value:.6g}" for label, value in zip(self.labels, point, strict=True))
+
+
+class Prior:
+    """Independent distributions by name. One over a scalar serves each component of a vector."""
+
+    def __init__(self, prior: Any, model: BaseModel, build: Build | None, start: Any) -> None:
+        if not isinstance(prior, Mapping) or not prior:
+            raise ArgumentError(f"prior must be a dict such as {{'rho': Uniform(-1, 1)}}; got {prior!r:.80}.")
+        self._parts = dict(prior)
+        self.space = Space({name: _ends_of_prior(name, part) for name, part in prior.items()}, model, build, start)
+
+    def log_density(self, point: np.ndarray) -> float:
+        values = self.space.named(point)
+        return float(sum(np.sum(part.logpdf(values[name])) for name, part in self._parts.items()))
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        shapes = self.space.shapes
+        draws = [part.sample(rng, shapes[name] if part._scalar else None) for name, part in self._parts.items()]
+        return np.concatenate([np.ravel(draw) for draw in draws])
+
+
+def read_bounds(parameters: Any) -> dict[str, tuple[Any, Any]]:
+    """Each name's bounds, from a dict of `(low, high)` in which None is no bound, or from a list of names."""
+    if isinstance(parameters, Iterable) and not isinstance(parameters, Mapping):
+        names = [parameters] if isinstance(parameters, str) else list(parameters)
+        parameters = dict.fromkeys(names) if all(isinstance(name, str) for name in names) else names
+    if not isinstance(parameters, Mapping) or not parameters:
+        raise ArgumentError(
+            f"parameters must be a dict such as {{'rho': (-1, 1), 'sigma': (0, None)}}; got {parameters!r:.80}."
+        )
+    return {name: _ends_of_pair(name, pair) for name, pair in parameters.items()}
+
+
+def _ends_of_pair(name: str, pair: Any) -> tuple[Any, Any]:
+    try:
+        low, high = (None, None) if pair is None else pair
+        ends = np.broadcast_arrays(*(np.asarray(far if end is None else end, float)
+                                     for end, far in ((low, -math.inf), (high, math.inf))))  # fmt: skip
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"The bounds of {name} must be (low, high), with None for no bound; got {pair!r:.80}."
+        ) from None
+    if not (ends[0] < ends[1]).all():
+        raise ArgumentError(f"The lower bound of {name} must be below its upper bound; got {pair!r:.80}.")
+    return ends[0], ends[1]
+
+
+def _ends_of_prior(name: str, part: Any) -> tuple[Any, Any]:
+    if not isinstance(part, Distribution):
+        raise ArgumentError(
+            f"The prior of {name} must be a distribution from smc.distributions, such as Uniform(0, 1);"
+            f" got {part!r:.80}."
+        )
+    if any(part._discrete) or np.any(part._singular):
+        raise UnsupportedError(
+            f"The prior of {name}, {part!r:.80}, has no density for a random walk to move on. Give a continuous one,"
+            " or set the value in the model."
+        )
+    low, high = np.array(part._support, float).T
+    return (low[0], high[0]) if part._scalar else (low, high)
+
+
+def _starting_values(names: list[str], model: BaseModel, build: Build | None, start: Any) -> Values:
+    if start is not None and not isinstance(start, Mapping):
+        raise ArgumentError(f"start must be a dict of values by name; got {start!r:.80}.")
+    for name in start or ():
+        if name not in names:
+            raise ArgumentError(f"start has {name!r}, which is not among those that vary. {suggestion(name, names)}")
+    return (_fields(names, model) if build is None else _defaults(names, build)) | dict(start or {})
+
+
+def _fields(names: list[str], model: BaseModel) -> Values:
+    fields = model.parameters
+    for name in names:
+        if name not in fields:
+            raise FieldError(
+                f"{type(model).__name__} has no field {name!r}. {suggestion(name, fields)} For parameters of your own,"
+                " give build=, a function from them to the model."
+            )
+    return {name: fields[name] for name in names}
+
+
+def _defaults(names: list[str], build: Build) -> Values:
+    if not callable(build):
+        raise ArgumentError(f"build must be a function from the parameters, by name, to a model; got {build!r:.80}.")
+    signature = inspect.signature(build)
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise ArgumentError(f"build cannot be called with {', '.join(map(str, names))} by name: {error}.") from None
+    known = {name: one.default for name, one in signature.parameters.items() if one.default is not one.empty}
+    return {name: known[name] for name in names if name in known}
+
+
+def _laid_out(name: str, value: Any, low: Any, high: Any) -> tuple[np.ndarray, ...]:
+    """The start and the bounds, in one shape."""
+    try:
+        if isinstance(value, bool | str):
+            raise TypeError
+        given = np.asarray(math.nan if value is None else value, float)
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"{name} is {value!r:.80}, and only numbers and vectors can vary; give build=, a function from numbers to"
+            " the model."
+        ) from None
+    if value is not None and not np.isfinite(given).all():
+        raise ArgumentError(f"{name} must start at a finite number; got {value!r:.80}.")
+    if given.size != max(given.shape, default=1):
+        raise ArgumentError(f"{name} is a matrix; give build=, a function from the numbers that vary to the model.")
+    if np.ndim(low) and not isinstance(value, numbers.Real | None) and given.shape != np.shape(low):
+        raise ArgumentError(f"{name} has shape {given.shape}, but its bounds or prior have shape {np.shape(low)}.")
+    return tuple(np.broadcast_arrays(given, low, high))
