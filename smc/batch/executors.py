@@ -1,0 +1,106 @@
+"""The places where jobs can run, behind one way of handing them a batch."""
+
+from __future__ import annotations
+
+import contextlib
+import numbers
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any
+
+import cloudpickle
+
+from smc import arguments
+from smc.batch.worker import Outcome, run_batch, run_sent
+from smc.errors import ArgumentError, UnsupportedError
+
+_LARGE = 2**20  # bytes of a function that a cluster is sent once, and not with each batch
+
+
+class Threads:
+    """Jobs in this process, which are not copied."""
+
+    def __init__(self, function: Callable[[Any], Any], executor: Executor, n_workers: int) -> None:
+        self._function, self._executor, self.n_workers = function, executor, n_workers
+        self.stop = threading.Event()
+
+    def submit(self, jobs: Sequence[Any]) -> Future[Any]:
+        return self._executor.submit(run_batch, self._function, jobs, self.stop)
+
+    def outcomes(self, future: Future[Any]) -> list[Outcome]:
+        return future.result()  # type: ignore[no-any-return]
+
+
+class Processes(Threads):
+    """Jobs elsewhere. They go by cloudpickle, so that lambdas and a notebook's classes arrive."""
+
+    def __init__(self, function: Callable[[Any], Any], executor: Executor, n_workers: int, client: Any = None) -> None:
+        super().__init__(function, executor, n_workers)
+        self._sent = _dumped(function, "The model or the task")
+        if client is not None and len(self._sent) > _LARGE:
+            self._sent = client.submit(bytes, self._sent, pure=False)  # unlike scattered data, it outlives a worker
+
+    def submit(self, jobs: Sequence[Any]) -> Future[Any]:
+        return self._executor.submit(run_sent, self._sent, [_dumped(job, "The job") for job in jobs])
+
+    def outcomes(self, future: Future[Any]) -> list[Outcome]:
+        return [pickle.loads(outcome) for outcome in future.result()]
+
+
+def _dumped(thing: Any, what: str) -> Any:
+    try:
+        return cloudpickle.dumps(thing)
+    except Exception as error:
+        raise UnsupportedError(
+            f"{what} cannot be sent to another process ({error}). Keep open files, locks and the like out of it, or"
+            " use threads (executor=None)."
+        ) from error
+
+
+@contextlib.contextmanager
+def workers(function: Callable[[Any], Any], executor: Any) -> Iterator[Threads]:
+    """The workers that `executor` stands for. The user's own executor is left running."""
+    with contextlib.ExitStack() as stack:
+        if executor is None or isinstance(executor, numbers.Real):
+            count = arguments.cores() if executor is None else arguments.whole(executor, "A number of threads")
+            executor = ThreadPoolExecutor(count, thread_name_prefix="smc")
+            stack.callback(executor.shutdown, wait=False)
+        if isinstance(executor, Executor):
+            kind = Threads if isinstance(executor, ThreadPoolExecutor) else Processes
+            found = kind(function, executor, getattr(executor, "_max_workers", None) or arguments.cores())
+        elif isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ())):
+            found = _cluster(function, executor)
+        else:
+            raise ArgumentError(
+                "executor must be None, a number of threads, a concurrent.futures.Executor such as"
+                f" ProcessPoolExecutor(), or a Dask Client; got {executor!r:.80}."
+            )
+        stack.callback(found.stop.set)
+        yield found
+
+
+def _cluster(function: Callable[[Any], Any], client: Any) -> Processes:
+    if client.asynchronous or client.status != "running":
+        state = "asynchronous" if client.status == "running" else client.status
+        raise ArgumentError(f"The Dask client is {state}; give a plain Client that is running.")
+    return Processes(function, client.get_executor(pure=False), max(1, sum(client.nthreads().values())), client)
+
+
+@contextlib.contextmanager
+def connect(address: str, timeout: float = 10.0) -> Iterator[Any]:
+    """A client of the Dask scheduler at `address`, such as "tcp://127.0.0.1:8786"."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UnsupportedError("A cluster needs Dask; install it with: pip install 'smctrack[dask]'") from None
+    try:
+        client = Client(address, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise ArgumentError(
+            f"No Dask scheduler answers at {address} ({error}). Give the address that `dask scheduler` prints."
+        ) from None
+    with client:
+        yield client
