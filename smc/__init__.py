@@ -1,13 +1,9 @@
 """smctrack: sequential Monte Carlo for state-space tracking. Write a model once, in NumPy, and run it compiled."""
 
-from __future__ import annotations
+import importlib as _importlib
+import typing as _typing
 
-import importlib
-from typing import TYPE_CHECKING, Any
-
-from smc import distributions
 from smc._version import __version__
-from smc.data import Data
 from smc.errors import (
     ArgumentError,
     CheckpointError,
@@ -24,11 +20,82 @@ from smc.errors import (
     SMCWarning,
     UnsupportedError,
 )
-from smc.model import BatchModel, Model, Simulation, Step
 
-_SUBPACKAGES = ("datasets", "models", "plot", "resampling", "sampling", "tracking")
+if _typing.TYPE_CHECKING:
+    from smc import datasets, distributions, models, plot, resampling, sampling, tracking
+    from smc.batch import BatchError, run_many
+    from smc.data import Data
+    from smc.filters.base import Filter
+    from smc.filters.kalman import KalmanFilter
+    from smc.filters.moves import Gibbs, Hamiltonian, Jitter, Metropolis
+    from smc.filters.particle import ParticleFilter
+    from smc.filters.rao_blackwell import RaoBlackwellFilter
+    from smc.filters.results import Estimate, History, Result
+    from smc.learning import Fit, Posterior, fit, particle_gibbs, pmmh
+    from smc.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
+    from smc.model import BatchModel, Model, Simulation, Step
+    from smc.smoothing import FixedLagSmoother, SmoothedResult, smooth
+    from smc.tracking import track
+
+__all__ = [
+    "ArgumentError",
+    "BatchError",
+    "BatchModel",
+    "CheckpointError",
+    "ConditionallyLinear",
+    "Data",
+    "DataError",
+    "DataWarning",
+    "DegeneracyWarning",
+    "Estimate",
+    "FieldError",
+    "Filter",
+    "Fit",
+    "FixedLagSmoother",
+    "Gibbs",
+    "Hamiltonian",
+    "History",
+    "ImpossibleObservationError",
+    "Jitter",
+    "KalmanFilter",
+    "LinearGaussian",
+    "MemoryLimitError",
+    "Metropolis",
+    "Model",
+    "ModelError",
+    "ParameterError",
+    "ParticleFilter",
+    "Posterior",
+    "RaoBlackwellFilter",
+    "Result",
+    "SMCError",
+    "SMCWarning",
+    "Simulation",
+    "SlowModelWarning",
+    "SmoothedResult",
+    "Step",
+    "SwitchingLinear",
+    "UnsupportedError",
+    "__version__",
+    "datasets",
+    "distributions",
+    "fit",
+    "models",
+    "particle_gibbs",
+    "plot",
+    "pmmh",
+    "resampling",
+    "run_many",
+    "sampling",
+    "smooth",
+    "track",
+    "tracking",
+]
+
+_SUBPACKAGES = ("datasets", "distributions", "models", "plot", "resampling", "sampling", "tracking")
 _HOMES = {
-    "smc.batch": ("run_many", "BatchError"),
+    "smc.batch": ("BatchError", "run_many"),
+    "smc.data": ("Data",),
     "smc.filters.base": ("Filter",),
     "smc.filters.kalman": ("KalmanFilter",),
     "smc.filters.moves": ("Gibbs", "Hamiltonian", "Jitter", "Metropolis"),
@@ -37,17 +104,22 @@ _HOMES = {
     "smc.filters.results": ("Estimate", "History", "Result"),
     "smc.learning": ("Fit", "Posterior", "fit", "particle_gibbs", "pmmh"),
     "smc.linear": ("ConditionallyLinear", "LinearGaussian", "SwitchingLinear"),
+    "smc.model": ("BatchModel", "Model", "Simulation", "Step"),
     "smc.smoothing": ("FixedLagSmoother", "SmoothedResult", "smooth"),
     "smc.tracking": ("track",),
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> _typing.Any:
     """Loads each part on first use, so that `import smc` stays quick."""
     if name in _SUBPACKAGES:
-        return importlib.import_module(f"smc.{name}")
+        return _importlib.import_module(f"smc.{name}")
     for home, names in _HOMES.items():
         if name in names:
-            globals()[name] = getattr(importlib.import_module(home), name)
+            globals()[name] = getattr(_importlib.import_module(home), name)
             return globals()[name]
     raise AttributeError(f"module 'smc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -17,7 +17,7 @@ def _watched() -> bool:
 
 
 class Progress:
-    """Use as `with Progress(total, label) as bar: bar.advance(n)`. Within another bar, or off the main thread, it is mute."""
+    """Use in a `with`, and call `advance`. Within another bar, or off the main thread, it shows nothing."""
 
     def __init__(self, total: int, label: str, unit: str = "step") -> None:
         self._total, self._label, self._unit = total, label, unit

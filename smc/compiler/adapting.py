@@ -92,16 +92,16 @@ _BUILTINS = {
 }
 
 
-def _indexable(kind: type) -> type:
+def _indexable(kind: Any) -> type:
     def getitem(self: Any, index: Any) -> Any:
         if type(index) is Symbol:
             return np.array(self, float).view(arrays.Table)[index]
-        return kind.__getitem__(self, index)  # type: ignore[attr-defined]
+        return kind.__getitem__(self, index)
 
     return type(kind.__name__, (kind,), {"__getitem__": getitem})
 
 
-_SEQUENCES = {list: _indexable(list), tuple: _indexable(tuple)}
+_SEQUENCES: dict[Any, Any] = {list: _indexable(list), tuple: _indexable(tuple)}
 
 
 def is_users(module: str | None) -> bool:

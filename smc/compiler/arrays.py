@@ -153,7 +153,7 @@ def _look_up(array: np.ndarray, index: Any) -> Any:
         moving.append(ops.where(part < 0, part + size, part) * step)
     start = ops.total(moving)
     if array.dtype == object:
-        return _map(lambda offset: ops.choose(start + offset, array.ravel()), offsets)
+        return _map(lambda offset: ops.choose(start + offset, array.ravel().tolist()), offsets)
     owner = array
     while isinstance(base := owner.base, np.ndarray) and base.__array_interface__ == owner.__array_interface__:
         owner = base  # many look-ups in one table then share one copy of it

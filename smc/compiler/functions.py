@@ -38,7 +38,7 @@ def _power(x: Value, n: Value) -> Value:
     if type(n) is not Symbol:
         if n == 0.5:
             return np.sqrt(x)
-        if n == 2 or (isinstance(n, int | np.integer) and 0 < abs(n) <= 6):
+        if n == 2 or (isinstance(n, int | np.integer) and 0 < abs(int(n)) <= 6):
             product = x
             for bit in bin(abs(int(n)))[3:]:
                 product = product * product * x if bit == "1" else product * product

@@ -52,7 +52,8 @@ def _drawing_kernel(kind: str) -> Kernel:
 
 
 def _memory(at: int, count: int, kind: Any = ctypes.c_double) -> np.ndarray:
-    return np.frombuffer((ctypes.c_char * (8 * count)).from_address(at), kind)
+    raw: Any = (ctypes.c_char * (8 * count)).from_address(at)
+    return np.frombuffer(raw, kind)
 
 
 class PythonLane(Lane):

@@ -19,6 +19,10 @@ _EFFECTS = {"write", "check", "total", "top", "loop", "end"}
 _FROM_LIBRARY = {"pow", "exp2", "log2", "log10", "cbrt", "sinh", "cosh", "asinh", "acosh", "atanh", "fmod", "erf",
                  "erfc", "lgamma", "tgamma"}  # fmt: skip
 
+# Draws are made ahead, this many particles at a time, in a loop of their own: its long chains of dependent
+# instructions would otherwise hold up the model's. The stocks lie on the stack, which limits their number.
+_STOCK, _MOST_STOCKS = 256, 48
+
 
 def _fusable(instruction: str) -> Callable[[Vector, Vector], Vector]:
     return lambda a, b: a.new(f"{instruction} contract {a}, {b.name}")
@@ -53,12 +57,17 @@ _PURE: dict[str, Callable[..., Any]] = {
 
 def lower(tape: Tape, name: str, width: int) -> str:
     """The LLVM module for `tape`, holding the kernel `name`."""
-    code = _Lowering(tape, width).code
+    kernel = _Lowering(tape, width)
+    functions = {f"i64 @{name}(ptr %frame, ptr %constants, i64 %start, i64 %stop)": kernel.code}
+    for kind in sorted({tape.nodes[k][2] for k in kernel.stocks}):
+        arguments = "ptr %stock, i64 %key, i64 %step, i64 %number, i64 %repeat, i64 %first, i64 %count"
+        functions[f"internal void @draw_{kind}({arguments})"] = _stocking(kind, min(2 * width, 64))
     return "\n".join([
-        f"define i64 @{name}(ptr %frame, ptr %constants, i64 %start, i64 %stop) #0 {{", *code.lines, "}",
-        *code.declarations,
+        *(line for head, code in functions.items() for line in (f"define {head} #0 {{", *code.lines, "}")),
+        *{line: None for code in functions.values() for line in code.declarations},
         'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }',
         '!0 = !{!"branch_weights", i32 1, i32 100000}',
+        '!1 = !{!"branch_weights", i32 1, i32 16}',
     ])  # fmt: skip
 
 
@@ -83,6 +92,27 @@ class _Phi:
         code.lines[self._line] += f", [{following.name}, %{code.block}]"
 
 
+def _stocking(kind: str, width: int) -> Code:
+    """The body of a function that stores `count` draws, rounded up to whole vectors."""
+    code = Code()
+    key, step, number, repeat, first, count = (
+        code.single(f"%{name}", INTEGER) for name in ("key", "step", "number", "repeat", "first", "count")
+    )
+    code.add("br label %draws")
+    code.start("draws")
+    done = _Phi(code.constant(0, INTEGER, 1), "entry")
+    values = bits.draw(kind, key, first + done.value, step, number, repeat, width)
+    code.add(
+        f"store {values}, ptr {code.assign(f'getelementptr double, ptr %stock, i64 {done.value.lane()}')}, align 64"
+    )
+    following = done.value + width
+    done.close(following)
+    code.add(f"br i1 {(following < count).lane()}, label %draws, label %done")
+    code.start("done")
+    code.add("ret void")
+    return code
+
+
 class _Lowering:
     def __init__(self, tape: Tape, width: int) -> None:
         self.tape, self.width, self.code = tape, width, Code()
@@ -90,6 +120,8 @@ class _Lowering:
         self.failures: list[tuple[Vector, Vector, int]] = []
         self.loops: list[tuple[str, list[_Phi]]] = []
         code, live = self.code, live_nodes(tape)
+        draws = [k for k in live if tape.nodes[k][0] == "draw" and tape.symbols[tape.nodes[k][1][1]].level == FIXED]
+        self.stocks = {k: code.assign(f"alloca [{_STOCK} x double], align 64") for k in draws[:_MOST_STOCKS]}
         self.words = {k: self._word(k) for k in (KEY, STEP)}
         self.ports: dict[int, tuple[str, str]] = {}
         for op, _, detail in (tape.nodes[k] for k in live):
@@ -114,6 +146,7 @@ class _Lowering:
             if tape.nodes[k][0] in ("total", "top")
         }
         self.first = position.value
+        self._restock((self.first - start) & (_STOCK - 1), (stop - self.first).at_most(_STOCK))
         self.inside = code.ramp(self.width) < (stop - self.first).widen(self.width)
         for k in nodes:
             self._node(k)
@@ -132,10 +165,27 @@ class _Lowering:
             code.add(f"store double {value}, ptr {self._at(port, self._block(), column)}")
         code.add("ret i64 0")
 
+    def _restock(self, used: Vector, count: Vector) -> None:
+        if not self.stocks:
+            return
+        code, self.used = self.code, used.lane()
+        code.add(f"br i1 {used.equals(0).lane()}, label %restock, label %stocked, !prof !1")
+        code.start("restock")
+        for k, stock in self.stocks.items():
+            _, args, kind = self.tape.nodes[k]
+            counters = [self.values[arg].convert("fptosi", INTEGER) for arg in args]
+            words = ", ".join(f"i64 {v.lane()}" for v in (*self.words.values(), *counters, self.first, count))
+            code.add(f"call void @draw_{kind}(ptr {stock}, {words})")
+        code.add("br label %stocked")
+        code.start("stocked")
+
     def _node(self, k: int) -> None:
         op, args, detail = self.tape.nodes[k]
         width = self.width if self.tape.symbols[k].level == VARYING else 1
-        if op in _PURE:
+        if k in self.stocks:
+            at = self.code.assign(f"getelementptr double, ptr {self.stocks[k]}, i64 {self.used}")
+            self.values[k] = self._load(at, width)
+        elif op in _PURE:
             self.values[k] = _PURE[op](*(self.values[arg].widen(width) for arg in args))
         elif op in _FROM_LIBRARY:
             first, *others = (self.values[arg].widen(width) for arg in args)
@@ -226,7 +276,8 @@ class _Lowering:
         which = code.constant(0, INTEGER, self.width)
         for mask, culprit, number in reversed(self.failures):
             which, value = mask.select(number, which), mask.select(culprit, value)
-        packed = code.assign(f"zext i{self.width} {code.assign(f'bitcast {bad} to i{self.width}')} to i64")
+        packed = code.assign(f"bitcast {bad} to i{self.width}")
+        packed = code.assign(f"zext i{self.width} {packed} to i64")
         lane = code.call(INTEGER, "llvm.cttz.i64", (INTEGER, packed), (BOOLEAN, "true"))
         slot = code.assign(f"getelementptr i64, ptr %frame, i64 {FAULT_VALUE}")
         code.add(f"store double {value.lane(lane)}, ptr {slot}")

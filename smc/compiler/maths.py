@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import Any
 
 from smc.compiler.vectors import Vector
 
@@ -36,7 +37,7 @@ def _coefficients(name: str) -> list[float]:
     chebyshev = [[Fraction(1)], line]
     while len(chebyshev) < len(series):
         older, last = chebyshev[-2:]
-        columns = zip([*last, 0], [0, *last], [*older, 0, 0], strict=True)
+        columns: Any = zip([*last, 0], [0, *last], [*older, 0, 0], strict=True)
         chebyshev.append([2 * (line[0] * a + line[1] * b) - c for a, b, c in columns])
     for top in range(len(series) - 1, degree, -1):
         share = series[top] / chebyshev[top][top]

@@ -12,12 +12,13 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import caching, cgutils
 from numba.core.ccallback import CFunc
-from numba.extending import intrinsic
 
 from smc.compiler import cache
+
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # its own types count the typing context as an argument
 
 _WORD = ir.IntType(64)
 
@@ -58,7 +59,7 @@ class _Results(caching.CompileResultCacheImpl):
 
 
 class _Functions(caching.Cache):
-    _impl_class = _Results
+    _impl_class: Any = _Results
 
 
 class _LazyCache(caching.NullCache):
@@ -96,7 +97,7 @@ def jit(function: Any = None, *, inner: bool = False, allocates: bool = True, **
 def callable_address(function: Callable[..., int]) -> int:
     """Compile a plain Python function of four integers with numba, so that `call` can reach it like a kernel."""
     signature = (types.int64,) * 4, types.int64
-    compiled = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
+    compiled: Any = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
     compiled._cache = _LazyCache(function)
     compiled.compile()
     _kept.append(compiled)

@@ -17,7 +17,7 @@ _SEARCH_LIMIT = 100.0  # round-off could keep a search going; the chance of a tr
 
 
 def log_of_gamma(source: Source, shape: Value) -> Value:
-    """The logarithm of a Gamma(shape, 1) draw, by Marsaglia and Tsang (2000). Small shapes would underflow without it."""
+    """A Gamma(shape, 1) draw by Marsaglia and Tsang (2000), as its logarithm, which cannot underflow."""
     shape = source.lift(shape)
     d = where(shape < 1.0, shape + 1.0, shape) - 1 / 3
     c = 1.0 / np.sqrt(9.0 * d)

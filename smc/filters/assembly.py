@@ -11,6 +11,7 @@ import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.kernel import Kernel, compile_kernel
+from smc.filters.recipe import Derived
 from smc.filters.stages import Apply, Earlier, Hook, Plan, Resample, Stage, Tally, Weigh
 from smc.kernels import places as at
 
@@ -21,7 +22,9 @@ _NO_KERNEL = (0, 0, 0)
 
 
 @functools.cache
-def weighing_kernels(n_rows: int, angle_rows: tuple[int, ...], angle_column: int) -> tuple[Kernel, Kernel]:
+def weighing_kernels(
+    n_rows: int, angle_rows: tuple[int, ...], angle_column: int, derived: Derived | None = None, first: int = 0
+) -> tuple[Kernel, Kernel]:
     """For one block: its largest log-weight; then its weights relative to that, with their sums."""
 
     def weights(lane: Any) -> None:
@@ -35,6 +38,8 @@ def weighing_kernels(n_rows: int, angle_rows: tuple[int, ...], angle_column: int
         for k, row in enumerate(angle_rows):
             for offset, side in enumerate((np.sin, np.cos)):
                 lane.total(at.BLOCKS, angle_column + 2 * k + offset, weight * side(lane.read(at.TARGET, row)))
+        for k, value in enumerate(derived(lane) if derived else (), at.SUMS + first):
+            lane.total(at.BLOCKS, k, weight * value)
 
     top = compile_kernel(lambda lane: lane.top(at.BLOCKS, at.TOP, lane.read(at.TARGET, n_rows)))
     return top, compile_kernel(weights)

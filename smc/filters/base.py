@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from smc import arguments
 from smc.errors import ArgumentError, DataError, at_step
-from smc.filters.core import FilterCore, FilterState, past_row
+from smc.filters.core import FilterCore, past_row
 from smc.filters.recipe import Layout
 from smc.filters.results import Estimate, History, Result
 from smc.filters.runner import PastRow, Record, Runner
@@ -23,7 +24,7 @@ _QUANTILE_BYTES = 2**25  # of clouds held at once while quantiles are taken
 def normalised(log_weights: np.ndarray) -> np.ndarray:
     """Weights that sum to 1 along the last axis."""
     weights = np.exp(log_weights - log_weights.max(-1, keepdims=True))
-    return weights / weights.sum(-1, keepdims=True)  # type: ignore[no-any-return]
+    return weights / weights.sum(-1, keepdims=True)
 
 
 class Filter(FilterCore):
@@ -31,48 +32,40 @@ class Filter(FilterCore):
 
     def step(self, y: Any, *, time: Any = None, u: Any = None, sensor: Any = None) -> Estimate:
         """Move to a new row and weigh its observation, which is None or NaN where missing."""
-        try:
-            position, fields, row = read_row(self._position, y, time, u, sensor)
-        except DataError as error:
-            raise at_step(error, self._position.index + 1) from None
-        return self._estimate(position, (fields, row), 1)
+        with self._lock:
+            position, row = _read(self._position, y, time, u, sensor)
+            return self._reported(self._advance_one(position, row, 1))
 
     def predict(self, *, time: Any = None, u: Any = None) -> Estimate:
         """Open a new row, without an observation yet. The first draws from `initial`."""
-        try:
-            position, fields, row = read_row(self._position, None, time, u, None)
-        except DataError as error:
-            raise at_step(error, self._position.index + 1) from None
-        before = self._state() if self._recipe.looks_ahead or self._extensions else None
-        estimate = self._estimate(position, (fields, row), 0)
-        self._before_predict = before and FilterState(**{**vars(before), "before_predict": None})
-        return estimate
+        with self._lock:
+            position, row = _read(self._position, None, time, u, None)
+            before = self._state() if self._recipe.looks_ahead or self._extensions else None
+            report = self._advance_one(position, row, 0)
+            self._before_predict = before and replace(before, before_predict=None)
+            return self._reported(report)
 
     def update(self, y: Any, *, sensor: Any = None) -> Estimate:
         """Weigh an observation within the latest row. It may be called several times, as for several sensors."""
-        if self._position.index < 0:
-            return self.step(y, sensor=sensor)
-        try:
-            _, (_, sensor, _, *observed), values = read_row(START, y, None, None, sensor)
-        except DataError as error:
-            raise at_step(error, self._position.index) from None
+        with self._lock:
+            return self.step(y, sensor=sensor) if self._position.index < 0 else self._reported(self._update(y, sensor))
+
+    def _update(self, y: Any, sensor: Any) -> np.ndarray:
+        position = self._position
+        _, ((_, sensor, _, *observed), values) = _read(START._replace(index=position.index - 1), y, None, None, sensor)
         opened, row = Situation(*self._recent[-1][0]), self._recent[-1][1]
         row = row[: opened.y_start] + values[HEADER:]
         row[REPEAT] = self._updates
         if (before := self._before_predict) is None:
-            return self._estimate(self._position, ((STAY, sensor, opened.u_shape, *observed), row), self._updates + 1)
+            return self._advance_one(position, ((STAY, sensor, opened.u_shape, *observed), row), self._updates + 1)
         # This filter's move depends on the observation, so the row is done again, now with it.
         predicted = self._state()
         self._set_state(before)
         try:
-            report = self._advance_one(predicted.position, ((opened.kind, sensor, opened.u_shape, *observed), row), 1)
+            return self._advance_one(position, ((opened.kind, sensor, opened.u_shape, *observed), row), 1)
         except BaseException:
             self._set_state(predicted)
             raise
-        return self._reported(report)
-
-    def _estimate(self, position: Position, row: PastRow, updates: int) -> Estimate:
-        return self._reported(self._advance_one(position, row, updates))
 
     def _reported(self, report: np.ndarray) -> Estimate:
         runner: Any = self._runner
@@ -86,17 +79,19 @@ class Filter(FilterCore):
 
         `quantiles`, such as `(0.05, 0.95)`, adds those of each state. `history` keeps every row's particles.
         """
-        return self._run(read_rows(y, times, u, sensors, after=self._position), quantiles, history)
+        with self._lock:
+            return self._run(read_rows(y, times, u, sensors, after=self._position), quantiles, history)
 
     def forecast(self, n_steps: int, *, times: Any = None, u: Any = None, quantiles: Any = None,
                  history: bool = False) -> Result:  # fmt: skip
         """The states at the next rows, with no more observations. The filter is left as it was."""
-        rows, state = blank_rows(arguments.whole(n_steps, "n_steps"), times, u, after=self._position), self._state()
-        try:
-            self._warned = True
-            return self._run(rows, quantiles, history, resample=False)
-        finally:
-            self._set_state(state)
+        with self._lock:
+            rows, state = blank_rows(arguments.whole(n_steps, "n_steps"), times, u, after=self._position), self._state()
+            try:
+                self._warned = True
+                return self._run(rows, quantiles, history, resample=False)
+            finally:
+                self._set_state(state)
 
     def _run(self, rows: Rows, quantiles: Any = None, history: bool = False, *, resample: bool = True) -> Result:
         levels = _levels(() if quantiles is None else quantiles)
@@ -229,6 +224,14 @@ class Filter(FilterCore):
     def __repr__(self) -> str:
         size = f", n_particles={self.n_particles}" if "n_particles" in self._options else ""
         return f"<{type(self).__name__}({self.model!r}{size}) after {self.n_steps:,} steps>"
+
+
+def _read(last: Position, y: Any, time: Any, u: Any, sensor: Any) -> tuple[Position, PastRow]:
+    try:
+        position, fields, row = read_row(last, y, time, u, sensor)
+    except DataError as error:
+        raise at_step(error, last.index + 1) from None
+    return position, (fields, row)
 
 
 def _levels(levels: Any) -> np.ndarray:

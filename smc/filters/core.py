@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import functools
+import inspect
+import pickle
+import threading
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -93,6 +96,8 @@ class FilterCore:
         n = recipe.n_particles
         self._collapse_ess = min(max(0.005 * n, 2.0), 5.0) if recipe.can_collapse and n >= 20 else 0.0
         self._runner: Runner | None = None
+        self._first: PastRow | None = None
+        self._lock = threading.RLock()  # the loop releases the GIL, so two threads could otherwise be in it at once
         self._set_state(FilterState(arguments.key_from(seed)))
 
     @property
@@ -216,17 +221,13 @@ class FilterCore:
 
 
 def _revive(kind: Any, model: BaseModel, options: bytes, state: FilterState) -> FilterCore:
-    import pickle
-
     made = kind(model, **pickle.loads(options))
-    made._set_state(replace(state))
+    made._set_state(state)
     return made  # type: ignore[no-any-return]
 
 
 def _outside() -> int:
     """The stack level, for the caller, of the nearest frame that is not ours."""
-    import inspect
-
     level, frame = 0, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back

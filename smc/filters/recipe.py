@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from smc.model.building import KernelBuilder
 from smc.rows import Situation
 
 Columns = dict[str, np.ndarray]  # by name, each with time first
+Derived = Callable[[Any], Sequence[Value]]  # of a lane; the same object for the same code, as it keys a cache
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Layout:
     mode_names: tuple[str, ...] = ()
     n_scratch: int = 0  # rows at the SCRATCH port
     n_notes: int = 0  # further columns of each report, zero until a stage fills them
+    derived: Derived | None = None  # if given, what is averaged beyond the state is computed from TARGET, not stored
     reserved: Mapping[str, tuple[int, int, int]] = field(default_factory=dict)
 
     @property

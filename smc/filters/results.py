@@ -207,8 +207,8 @@ class Result:
         size = f", {self.n_particles:,} particles" if self.n_particles else ""
         lines = [f"{self._title}: {len(self):,} steps{size}", f"log-likelihood: {self.log_likelihood:.4f}"]
         if self.n_particles and len(self):
-            lines.append(f"ESS: median {np.median(self.ess):,.0f}, lowest {self.ess.min():,.1f} (row {self.ess.argmin()});"
-                         f" resampled at {self.resampled.mean():.0%} of steps")  # fmt: skip
+            ess = f"median {np.median(self.ess):,.0f}, lowest {self.ess.min():,.1f} (row {self.ess.argmin()})"
+            lines.append(f"ESS: {ess}; resampled at {self.resampled.mean():.0%} of steps")
         if self.mode_names and len(self):
             shares = zip(self.mode_names, self.mode_probabilities.mean(0), strict=True)
             lines.append("time in modes: " + ", ".join(f"{name} {share:.0%}" for name, share in shares))
@@ -221,4 +221,5 @@ class Result:
         return f"<{self._title}: {len(self):,} steps, log-likelihood {self.log_likelihood:.4f}>"
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>{self.to_dataframe().to_html(max_rows=6, float_format='%.4g')}"
+        table = self.to_dataframe().to_html(max_rows=6, float_format="{:.4g}".format)
+        return f"<pre>{html.escape(self.summary())}</pre>{table}"

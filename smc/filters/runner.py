@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import struct
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -71,11 +73,12 @@ class Runner:
             bind(m, port, array)
         self._parents, self._is_angle = np.zeros(layout.capacity, np.uint32), np.array(layout.angles, np.int64)
         self._alone = team.alone()
-        top, weights = weighing_kernels(layout.n_rows, angle_rows, angle_column if angle_rows else 0)
+        n_stored = layout.size if layout.derived else layout.n_averaged
+        top, weights = weighing_kernels(layout.n_rows, angle_rows, angle_column, layout.derived, n_stored)
         for place, value in {
             at.N_PARTICLES: n, at.COUNT: n, at.N_ROWS: layout.n_rows, at.PARENTS: address(self._parents),
             at.SIZE: layout.size, at.N_AVERAGED: layout.n_averaged, at.REPORT_WIDTH: self.report_width,
-            at.MODE_ROW: layout.mode_row, at.N_MODES: len(layout.mode_names),
+            at.N_STORED: n_stored, at.MODE_ROW: layout.mode_row, at.N_MODES: len(layout.mode_names),
             at.N_ANGLES: len(angle_rows), at.IS_ANGLE: address(self._is_angle), at.TEAM: address(self._alone),
             at.TOP_KERNEL: top.words[0], at.TOP_CONSTANTS: top.words[1],
             at.WEIGHTS_KERNEL: weights.words[0], at.WEIGHTS_CONSTANTS: weights.words[1],
@@ -85,9 +88,8 @@ class Runner:
             m[place] = value
         m[at.BUFFERS : at.BUFFERS + n_clouds] = list(self._clouds)
         self._loop, self._address = SIGNATURE(native.callable_address(engine.run_rows)), address(m)
-        self.words, self.floats = memoryview(m), memoryview(self.state)  # far quicker than arrays, item by item
-        self._report, self._pointing_online, self._online_width = np.zeros(self.report_width), False, 0
-        self._online_rows = 0
+        self.words, self.floats = _items(m), _items(self.state)
+        self._report, self._online_rows, self._online_width = np.zeros(self.report_width), 0, 0
 
     @property
     def cloud(self) -> np.ndarray:
@@ -118,33 +120,30 @@ class Runner:
             record: Record | None, programs: Sequence[Program]) -> None:  # fmt: skip
         """Run rows of a table, whose `plans` are addresses of `programs`. `words[N_DONE]` counts the finished ones."""
         self._point(table, plans, reports, record)
-        self._pointing_online = False
+        self._online_rows = 0
         if code := self._call(start, stop):
             raise self._failure(code, programs)
 
     def run_one(self, rows: Sequence[PastRow]) -> np.ndarray:
         """Run the last of `rows`, and give its report."""
-        if len(rows) > self._online_rows or not self._pointing_online:
-            self._prepare_online(rows)
-        programs = []
-        for k, (fields, row) in enumerate(rows):
-            if len(row) > self._online_width:
-                self._pointing_online = False
+        programs, k = [], -1
+        for fields, row in rows:
+            k += 1
+            if k >= self._online_rows or len(row) > self._online_width:
+                self._prepare_online(rows)
                 return self.run_one(rows)
             programs.append(self.programs.get(fields) or self.program(fields))
-            self._online_plans[k], entries = programs[k].address, self._online_table
-            for place, value in enumerate(row, k * self._online_width):
-                entries[place] = value
-        if code := self._call(k, k + 1):
+            self._online_plans[k] = programs[k].address
+            _packer(len(row))(self._online_table, 8 * k * self._online_width, *row)
+        if code := self._loop(self._address, k, k + 1, 0) if self._threads == 1 else self._call(k, k + 1):
             raise self._failure(code, programs)
         return self._report.copy()
 
     def _prepare_online(self, rows: Sequence[PastRow]) -> None:
         self._online_rows, self._online_width = len(rows), max(self._online_width, *(len(row) for _, row in rows))
         table, plans = np.zeros((len(rows), self._online_width)), np.zeros(len(rows), np.int64)
-        self._online_table, self._online_plans = memoryview(table.ravel()), memoryview(plans)
+        self._online_table, self._online_plans = _items(table.ravel()), _items(plans)
         self._point(table, plans, self._report, None)
-        self._pointing_online = True
 
     def _point(self, table: np.ndarray, plans: np.ndarray, reports: np.ndarray, record: Record | None) -> None:
         m = self.words
@@ -154,12 +153,12 @@ class Runner:
 
     def _call(self, start: int, stop: int) -> int:
         if self._threads == 1 or (stop - start) * self.layout.capacity * self.layout.n_rows < _WORTH_THREADS:
-            return self._loop(self._address, start, stop, 0)  # type: ignore[no-any-return]
+            return self._loop(self._address, start, stop, 0)
         if any(kernel.is_python for program in self.programs.values() for kernel in program.kernels):
-            return self._loop(self._address, start, stop, 0)  # type: ignore[no-any-return]
+            return self._loop(self._address, start, stop, 0)
         try:
             with team.assemble(self._threads) as self.words[at.TEAM]:
-                return self._loop(self._address, start, stop, 0)  # type: ignore[no-any-return]
+                return self._loop(self._address, start, stop, 0)
         finally:
             self.words[at.TEAM] = address(self._alone)
 
@@ -173,6 +172,16 @@ class Runner:
             return ModelError("the weights or the spread of the states overflowed; check that the model is stable")
         kernels = {kernel.words[1]: kernel for program in programs for kernel in program.kernels}
         return kernels[self.words[at.FAILED]].failure(code, self.machine)
+
+
+def _items(array: np.ndarray) -> Any:
+    """A view that reads and writes single entries far quicker than the array does."""
+    return array.data
+
+
+@functools.lru_cache(1024)
+def _packer(count: int) -> Callable[..., None]:
+    return struct.Struct(f"{count}d").pack_into
 
 
 def _raising(error: Exception) -> PythonKernel:

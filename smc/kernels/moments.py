@@ -25,7 +25,9 @@ def block_means(machine: int, block: int, count: int) -> None:
     m, out = words(machine), floats(block_row(machine, block))
     w, first = floats(m[at.WEIGHTS_AT] + 8 * block * BLOCK), m[at.LIVE] + 8 * block * BLOCK
     share = 1.0 / out[at.TOTAL] if out[at.TOTAL] > 0 else 0.0
-    for row in range(m[at.N_AVERAGED]):
+    for row in range(m[at.N_STORED], m[at.N_AVERAGED]):
+        out[at.SUMS + row] *= share
+    for row in range(m[at.N_STORED]):
         x, total = floats(first + 8 * row * m[at.STRIDE]), 0.0
         for i in range(count):
             total += w[i] * x[i]

@@ -26,7 +26,8 @@ STRIDE, BLOCK_WIDTH = LIVE + 1, BLOCKS_AT + 1
     HAS_PARENTS,  # whether there has been one since the last report
     KEPT,  # the cloud that the row began with, to go back to if it fails
     SIZE,  # the leading rows of a cloud that have a covariance
-    N_AVERAGED,  # the leading rows that have a mean
+    N_AVERAGED,  # the means that are reported
+    N_STORED,  # those of them that are of leading rows; the weights' kernel sums the rest
     MODE_ROW,
     N_MODES,
     N_ANGLES,
@@ -52,7 +53,7 @@ STRIDE, BLOCK_WIDTH = LIVE + 1, BLOCKS_AT + 1
     STAGE,
     FAILED,  # the constants of the kernel that failed, by which Python knows it
     BUFFERS,  # three clouds; the last may be 0
-) = range(frame.FRAME_SIZE, frame.FRAME_SIZE + 35)
+) = range(frame.FRAME_SIZE, frame.FRAME_SIZE + 36)
 MACHINE_SIZE = BUFFERS + 3
 
 # The floats at the STATE port. LEVEL is the log of the sum of the live cloud's weights.
@@ -61,7 +62,7 @@ LEVEL, LOG_LIKELIHOOD, THRESHOLD, LAST_ESS, LOWEST_ESS, STATE_SIZE = range(6)
 # A report. From MEANS on come the means, the mode probabilities, the covariance's lower triangle, then the notes.
 INCREMENT, ESS, RESAMPLED, MEANS = range(4)
 
-# A block's row. From SUMS on it is laid out as a report is from MEANS on, and then has a sine and cosine for each angle.
+# A block's row. From SUMS on it is laid out as a report is from MEANS on, then has each angle's sine and cosine.
 # TOTAL times SCALE is the block's share of the whole weight.
 TOP, TOTAL, SQUARES, SCALE, OFFSET, FIRST_CHILD, CODE, CULPRIT, SUMS = range(9)
 

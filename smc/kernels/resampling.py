@@ -45,18 +45,21 @@ def block_parents(weights: int, blocks: int, width: int, block: int, count: int,
     first, end = int(row[at.FIRST_CHILD]), int(row[width + at.FIRST_CHILD])
     if first >= end:
         return
+    begin = 0
+    while w[begin] == 0:
+        begin += 1
     while w[count - 1] == 0:
         count -= 1
     for child in range(first, end):
         out[child] = 0
     # Each particle marks its first child's place; one without children is overwritten by the next.
-    child, total, offset, scale = first, 0.0, row[at.OFFSET], row[at.SCALE] * n_children
-    for i in range(count):
+    child, mass, scale = first, row[at.OFFSET], row[at.SCALE] * n_children
+    for i in range(begin, count):
         if child >= end:
             break
         out[child] = block * BLOCK + i
-        total += w[i]
-        child = _points_below(offset + total * scale, uniform, strata, n_children) if total > 0 else first
+        mass += w[i] * scale
+        child = _points_below(mass, uniform, strata, n_children)
     parent = out[first]
     for child in range(first, end):
         parent = max(parent, out[child])

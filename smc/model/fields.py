@@ -25,7 +25,7 @@ class _Sealing(ABCMeta):
     """Sets the defaults before any `__init__` runs, and fixes the fields once it has."""
 
     def __call__(cls, *args: Any, **options: Any) -> Any:
-        made = cls.__new__(cls)  # type: ignore[call-overload]
+        made: Any = object.__new__(cls)  # type: ignore[arg-type]
         fields = _fields(cls)
         vars(made).update({name: default for name, (_, default) in fields.items() if default is not _REQUIRED})
         made.__init__(*args, **options)
@@ -124,7 +124,7 @@ class Parameters(metaclass=_Sealing):
     @property
     def parameters(self) -> dict[str, Any]:
         """The values that `replace` can change, by name."""
-        found = {}
+        found: dict[str, Any] = {}
         if (bound := self._bound()) is not None:
             for name, value in bound.arguments.items():
                 rest = bound.signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD

@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from smc.compiler import arrays
 from smc.compiler.ops import Value
 from smc.compiler.tape import Symbol
