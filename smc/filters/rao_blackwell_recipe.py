@@ -25,11 +25,9 @@ class KalmanRecipe(Recipe):
     slots: Slots
 
     def _layout(self, slots: Slots, names: tuple[str, ...], angles: Sequence[bool], capacity: int) -> Layout:
-        if not hasattr(Layout, "derived"):
-            slots = slots._replace(stores_cov=True)
-        self.slots, extra = slots, {} if slots.stores_cov else {"derived": slots}
-        mode_row, modes = slots.mode_row if slots.has_mode else 0, self.model._mode_names
-        return Layout(names, tuple(angles), slots.n_rows, len(names) + slots.packed, capacity, mode_row, modes, **extra)
+        self.slots, derived = slots, None if slots.stores_cov else slots
+        modes = slots.mode_row if slots.has_mode else 0, self.model._mode_names
+        return Layout(names, tuple(angles), slots.n_rows, len(names) + slots.packed, capacity, *modes, derived=derived)
 
     def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         """The mixture's covariance is that of the means, plus the mean of the covariances."""

@@ -15,7 +15,7 @@ _inner = native.jit(inner=True, allocates=False)
 
 @native.jit(inner=True, allocates=False, fastmath={"reassoc"})
 def _threshold(weights: int, count: int, n: int) -> tuple[float, int]:
-    """The `t` at which `sum(min(w / t, 1))` is `n`, or 0 if at most `n` weights are positive; and how many exceed it."""
+    """The `t` at which `sum(min(w / t, 1))` is `n`, or 0 if at most `n` are positive; and how many exceed it."""
     w, threshold, kept = floats(weights), math.inf, -1
     while True:
         above, rest = 0, 0.0
