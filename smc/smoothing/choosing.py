@@ -1,0 +1,43 @@
+"""Which backward pass suits a filter."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from smc import arguments
+from smc.errors import UnsupportedError
+from smc.filters.base import Filter
+from smc.filters.rao_blackwell_recipe import KalmanRecipe
+from smc.filters.recipe import Layout
+from smc.smoothing.gaussians import MixedPaths, SwitchingPaths
+from smc.smoothing.paths import Paths
+from smc.smoothing.states import StatePaths
+
+
+def checked_filter(filter: Any, caller: str) -> Filter:
+    if not isinstance(filter, Filter):
+        raise UnsupportedError(
+            f"{caller} takes a filter first, such as smc.ParticleFilter(model, 1000); got {filter!r:.80}."
+        )
+    return filter
+
+
+def has_gaussians(filter: Filter) -> bool:
+    return isinstance(filter._recipe, KalmanRecipe)
+
+
+def is_exact(filter: Filter) -> bool:
+    """Whether it samples nothing, and so is a Kalman filter."""
+    return has_gaussians(filter) and hasattr(filter.model, "_constant_maps")
+
+
+def without_rewriting(twin: Filter) -> Filter:
+    """`twin`, or one without its move where that rewrites Kalman filters of which no record is kept."""
+    return twin._like(move=None) if has_gaussians(twin) and twin._options.get("move") is not None else twin
+
+
+def paths_for(twin: Filter, layout: Layout, n_paths: int, steps: int | None, *, lenient: bool = False) -> Paths:
+    """The paths that go back over `twin`'s clouds, with random numbers of their own."""
+    kind = StatePaths if not has_gaussians(twin) else SwitchingPaths if layout.mode_names else MixedPaths
+    recipe = kind(twin, layout, n_paths, steps, lenient=lenient)
+    return Paths(recipe, arguments.key_from(twin._key, 0), twin._threads)

@@ -1,0 +1,205 @@
+"""Backward simulation, as the filter loop run over the rows in reverse with paths for particles.
+
+A path that rests on a particle starts a short Metropolis chain at that particle's ancestor, and is offered others
+in proportion to their weights (Bunch and Godsill, 2013; Dau and Chopin, 2023). With no offers it is the genealogy.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from smc.compiler import native, ops
+from smc.compiler.frame import BLOCK, address, allocate, bind, padded
+from smc.compiler.kernel import Kernel
+from smc.compiler.ops import Value
+from smc.errors import UnsupportedError, at_step
+from smc.filters.assembly import weighing_kernels
+from smc.filters.core import FilterCore
+from smc.filters.recipe import Columns, Layout, Recipe
+from smc.filters.runner import PastRow, Record, Runner
+from smc.filters.stages import Apply, Hook, Plan, Weigh
+from smc.kernels import backward, mcmc
+from smc.kernels import places as at
+from smc.kernels.backward import OFFERS, PACE, PAST
+from smc.rows import FIRST, MOVE, Rows, Situation
+
+Score = Callable[[Value], list[Value]]  # a particle's place -> its log backward weight, then what a path takes from it
+
+_KEPT_BYTES = 2**24  # of paths recorded at once, on their way to being kept
+
+
+@functools.cache
+def _hook(function: Callable[..., int]) -> Kernel:
+    return Kernel(native.callable_address(function), np.zeros(1), [])
+
+
+class PathRecipe(Recipe):
+    """Moves paths from the row that a kernel sees to the one before; in a FIRST situation, onto that row itself.
+
+    A path's rows are its `n_reported` moments, the offers that it accepted, whether its move was singular, its mode,
+    its place in the recorded cloud, and `n_carried` more. `steps` is the length of the chains, and None adapts it.
+    """
+
+    can_collapse = False
+    n_carried = 0
+
+    def __init__(self, forward: Recipe, past: Layout, n_paths: int, steps: int | None, n_reported: int) -> None:
+        super().__init__(forward.model, n_paths)
+        self.builder, self.past, self.steps = forward.builder, past, steps
+        self.moved_row, self.singular_row, self.mode_row, self.place_row, self.carried_row = range(
+            n_reported, n_reported + 5
+        )
+        self.guide, self.pace = np.zeros(backward.GUIDE_SIZE, np.int64), np.zeros(backward.PACE_SIZE)
+        self._plans: dict[Situation, Plan] = {}
+
+    @abstractmethod
+    def kernel(self, situation: Situation) -> Kernel:
+        """Writes every row of TARGET but the log-weights, which stay 0."""
+
+    def kept_rows(self) -> list[int]:
+        """The rows of the paths from which `finish` makes whole ones."""
+        return [*range(self.past.size), self.mode_row]
+
+    def finish(self, kept: np.ndarray, rows: Rows, key: int) -> np.ndarray:
+        """From `(T, kept rows, stride)`, the same with each path's state first and its mode last."""
+        return kept
+
+    def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
+        past, n_rows = self.past, self.carried_row + self.n_carried
+        return Layout(past.names, past.angles, n_rows, self.mode_row, self.n_particles, self.mode_row, past.mode_names)
+
+    def plan(self, situation: Situation, layout: Layout) -> Plan:
+        if situation not in self._plans:
+            first, offered = situation.kind == FIRST, situation.kind == MOVE and self.steps != 0
+            n_offers = self.n_particles if first else self.past.capacity * offered
+            self._plans[situation] = Plan([
+                Hook(_hook(backward.open_row), int(not first), n_offers, purpose=1 + first),
+                Apply(self.kernel(situation)),
+                Weigh(evidence=False),
+                Hook(_hook(backward.close_row), self.place_row, (at.MEANS + self.moved_row) * offered),
+            ])  # fmt: skip
+        return self._plans[situation]
+
+    def ports(self, layout: Layout) -> dict[int, np.ndarray]:
+        g, n, most = self.guide, self.past.capacity, max(self.past.capacity, self.n_particles)
+        weighing = {at.WEIGHTS: allocate(1, n), at.BLOCKS: np.zeros((n // BLOCK + 2, at.SUMS))}
+        weighing[at.STATE] = np.zeros(at.STATE_SIZE)
+        for port, array in weighing.items():
+            bind(g, port, array)
+        numbers = np.zeros((2, most), np.uint32)
+        self._room = weighing, numbers
+        top, weights = weighing_kernels(self.past.n_rows, (), at.SUMS)
+        g[[at.TOP_KERNEL, at.TOP_CONSTANTS, at.WEIGHTS_KERNEL, at.WEIGHTS_CONSTANTS]] = (
+            top.words[:2] + weights.words[:2]
+        )
+        g[[at.COUNT, at.N_ROWS, at.STRIDE]] = n, self.past.n_rows, padded(n)
+        g[[at.PARENTS, backward.TALLIES]] = address(numbers[0]), address(numbers[1])
+        return {OFFERS: allocate(1, most), PACE: self.pace, backward.GUIDE: g}
+
+    def place(self, lane: Any, situation: Situation) -> Value:
+        """Where in PAST a path's chain starts."""
+        return lane.read(OFFERS, 0) if situation.kind == FIRST else lane.read(at.SOURCE, self.place_row)
+
+    def recorded(self, lane: Any, place: Value) -> Callable[[int], Value]:
+        """A reader of the rows of one particle in PAST."""
+        count = lane.lift(float(self.past.capacity))
+        return lambda row: lane.gather(PAST, row, place, count)
+
+    def chain(self, lane: Any, place: Value, score: Score, known: Sequence[Value] | int,
+              fixed: Value = False) -> list[Value]:  # fmt: skip
+        """The number of offers accepted, the place at which the chain ends, and all but the first of its score.
+
+        `known` is the score at the start, or only its length: then a first pass finds it, so that the code of
+        `score` is compiled once; and a chain can then be `fixed` at its start.
+        """
+        count, steps, extra = lane.lift(float(self.past.capacity)), lane.shared(PACE, backward.STEPS), 0.0
+        if isinstance(known, int):
+            known, extra = [-math.inf] + [0.0] * (known - 1), 1.0
+
+        def offer(number: Value, state: list[Value]) -> tuple[Sequence[Value], Value]:
+            # The whole part of one uniform picks the offer, and the rest decides on it.
+            slot = lane.uniform() * count
+            other, free = lane.gather(OFFERS, 0, np.floor(slot), count), False
+            if extra:
+                free = number == 0
+                other = ops.where(free | fixed, place, other)
+            found = score(other)
+            accepted = mcmc.accepts(found[0] - state[2], slot - np.floor(slot)) | free
+            return mcmc.select(accepted, [state[0] + 1.0, other, *found], state), number + 1.0 < steps + extra
+
+        moved, end, _, *taken = lane.loop(offer, [-extra, place, *known])
+        return [moved, end, *taken]
+
+
+class Paths(FilterCore):
+    """The paths of one backward pass."""
+
+    _recipe: PathRecipe
+
+    def __init__(self, recipe: PathRecipe, key: int, threads: int | None) -> None:
+        super().__init__(recipe, {}, seed=key, threads=threads)
+        self.runner = self._runner = self._new_runner((tuple(Situation(FIRST)), []))
+
+    def _start(self, first: PastRow) -> Runner:
+        return self.runner
+
+    def check(self, rows: Rows) -> None:
+        """Refuse a model that does not suit, before the time of a forward pass is spent on it."""
+        for kind, first in zip(*np.unique(rows.kinds[1:], return_index=True), strict=True):
+            try:
+                self._recipe.plan(rows.situations[kind], self.runner.layout)
+            except UnsupportedError as error:
+                raise at_step(error, first + 1) from None
+            except Exception:  # the forward pass meets it too, and names the step
+                continue
+
+    def go_back(self, rows: Rows, record: Record, first_index: int, *, launch: bool, kept: np.ndarray | None = None,
+                progress: Any = None) -> np.ndarray:  # fmt: skip
+        """Move the paths from the last of `rows` to the first, and give a report for each row reached, in time order.
+
+        With `launch` they are first drawn from the last row's cloud. Row number `first_index` is in the record's first
+        slot, and the slots wrap round. `kept`, if given, has an entry for each of `rows`.
+        """
+        recipe, guide = self._recipe, self._recipe.guide
+        guide[at.CLOUDS], guide[at.ANCESTORS] = map(address, record)
+        guide[backward.FIRST_INDEX], guide[backward.N_SLOTS] = first_index, len(record.clouds)
+        if launch:
+            recipe.pace[:] = 0.0
+            recipe.pace[backward.STEPS], recipe.pace[backward.ADAPTS] = recipe.steps or 1, recipe.steps is None
+        reversed_rows = _reversed(rows, launch)
+        count = len(reversed_rows)
+        reports = np.empty((count, self.runner.report_width))
+        length = count if kept is None else _KEPT_BYTES // self.runner.record_bytes(1)
+        length = max(1, min(length, count, self._rows_between_looks()))
+        room = None if kept is None else self.runner.new_record(length)
+        for done in range(0, count, length):
+            part = reversed_rows[done : done + length]
+            self._advance(part, reports[done:], room, resample=False, progress=progress)
+            if kept is not None and room is not None:
+                kept[count - done - len(part) : count - done] = room.clouds[len(part) - 1 :: -1, recipe.kept_rows()]
+        return reports[::-1]
+
+    def _rows_between_looks(self) -> int:
+        """The chains may lengthen at any row, so Ctrl-C gets its turn as often as the longest would need."""
+        steps = backward.MOST_STEPS if self._recipe.steps is None else max(self._recipe.steps, 1)
+        return 200_000_000 // (steps * (self.runner.cloud.size + self._recipe.past.capacity + 200))
+
+    def describe(self, reports: np.ndarray) -> Columns:
+        """The moments and `ess`; and `singular`, the share of paths whose move on had no noise in some direction."""
+        singular = reports[:, at.MEANS + self._recipe.singular_row]
+        return self._describe(reports) | {"ess": reports[:, at.ESS].copy(), "singular": singular}
+
+
+def _reversed(rows: Rows, launch: bool) -> Rows:
+    """The rows that are moved into, the last first; and before them, to `launch`, the last as a FIRST situation."""
+    order = np.minimum(np.arange(len(rows) - (not launch), 0, -1), len(rows) - 1)
+    kinds = rows.kinds[order]
+    if launch:
+        kinds[0] = len(rows.situations)
+    return Rows(rows.table[order], kinds, [*rows.situations, Situation(FIRST)], rows.stamps[order], rows.dated)

@@ -1,0 +1,54 @@
+"""What `smooth` gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from smc.filters.recipe import Columns
+from smc.filters.results import Result, Text
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class SmoothedResult(Result):
+    """Estimates of each row's state from the whole record. `filtered` is the result of the forward pass.
+
+    `ess` is the effective number of different particles that each row's estimate rests on. `paths`,
+    `(n_paths, T, d)`, and for a switching model `mode_paths`, `(n_paths, T)`, are None unless they were kept.
+    """
+
+    filtered: Result
+    method: str
+    paths: Any = None
+    mode_paths: Any = None
+
+    def _table(self) -> list[tuple[str, np.ndarray]]:
+        unused = {"resampled", "ess" if self.method == "map" else ""}
+        table = super()._table()
+        return table[: 2 * len(self.state_names)] + [
+            c for c in table[2 * len(self.state_names) :] if c[0] not in unused
+        ]
+
+    def summary(self) -> Text:
+        """A few lines on the run, and on how far to trust it."""
+        lines = []
+        for line in super().summary().splitlines():
+            if line.startswith("ESS:"):
+                line = _spread_of("ESS when filtering", self.filtered.ess)
+                line += "" if self.method == "map" else "\n" + _spread_of("particles that the paths rest on", self.ess)
+            lines.append(line + (f" (filtered: {self.filtered.rmse():.4g})" if "RMSE against" in line else ""))
+        return Text("\n".join(lines))
+
+
+def _spread_of(label: str, ess: np.ndarray) -> str:
+    return f"{label}: median {np.median(ess):,.0f}, lowest {ess.min():,.1f} (row {ess.argmin()})"
+
+
+def smoothed_result(filtered: Result, method: str, columns: Columns, remarks: list[str]) -> SmoothedResult:
+    """`filtered`, with the smoother's `columns` in place of its own."""
+    parts = {field.name: getattr(filtered, field.name) for field in fields(Result)}
+    parts |= {"diagnostics": {}, "_remarks": filtered._remarks + remarks}
+    parts["_title"] = f"{filtered._title}, smoothed ({method})"
+    return SmoothedResult(**parts | columns, filtered=filtered, method=method)
