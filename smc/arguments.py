@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
+import secrets
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,8 @@ def _nearest(value: Any, known: Collection[str]) -> str:
 
 def key_from(seed: Any, *path: int) -> int:
     """A 63-bit key from None (fresh entropy), an integer, a SeedSequence or a Generator. Each `path` gives another."""
+    if seed is None:
+        return secrets.randbits(63)
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))
     try:

@@ -23,14 +23,18 @@ class Progress:
         self._total, self._label, self._unit = total, label, unit
         self._done, self._lock = 0, threading.Lock()
         self._bar: Any = None
+        self.stop: threading.Event | None = None  # once set, `advance` interrupts this bar's work and any within it
 
     def __enter__(self) -> Self:
         self._outer = getattr(_open, "bar", None)
+        self.stop = self.stop or getattr(self._outer, "stop", None)
         self._shown = self._outer is None and threading.current_thread() is threading.main_thread()
         self._began, _open.bar = time.monotonic(), self
         return self
 
     def advance(self, steps: int = 1) -> None:
+        if self.stop is not None and self.stop.is_set():
+            raise KeyboardInterrupt
         with self._lock:
             self._done += steps
             if self._bar is not None:

@@ -109,10 +109,6 @@ def is_users(module: str | None) -> bool:
     return (module or "").startswith("smc.models") or (module or "").partition(".")[0] not in _LIBRARIES
 
 
-def _is_users(thing: Any) -> bool:
-    return is_users(getattr(thing, "__module__", None))
-
-
 def _names(code: types.CodeType) -> set[str]:
     inner = [_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
     return set(code.co_names).union(*inner)
@@ -133,7 +129,7 @@ def adapt(value: Any, seen: dict[int, Any] | None = None) -> Any:
         return {name: adapt(item, seen) for name, item in value.items()}
     if isinstance(value, staticmethod):
         return staticmethod(adapt(value.__func__, seen))
-    if isinstance(value, types.FunctionType) and _is_users(value):
+    if isinstance(value, types.FunctionType) and is_users(value.__module__):
         return _adapt_function(value, seen)
     if not isinstance(value, type) and getattr(type(value), "_adaptable", False):
         return _adapt_object(value, seen)
@@ -155,7 +151,7 @@ def _adapt_function(function: types.FunctionType, seen: dict[int, Any]) -> types
 def _adapt_object(thing: Any, seen: dict[int, Any]) -> Any:
     twin = seen[id(thing)] = copy.copy(thing)
     members: dict[str, Any] = {}
-    for kind in filter(_is_users, reversed(type(thing).__mro__)):
+    for kind in reversed(type(thing).__mro__):
         members.update({name: member for name, member in vars(kind).items() if not name.startswith("__")})
     for name, member in members.items():
         if name not in vars(thing) and (changed := adapt(member, seen)) is not member:

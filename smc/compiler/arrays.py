@@ -99,6 +99,8 @@ def _map(function: Callable[..., Any], *inputs: Any) -> Any:
 
 
 def apply_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    if len(inputs) == 1 and type(inputs[0]) is Symbol and not options and method == "__call__":
+        return ELEMENTWISE.get(ufunc.__name__, lambda _: _elementwise(ufunc, method, inputs, options))(inputs[0])
     out = options.pop("out", None)
     result = _matmul(*inputs) if ufunc is np.matmul else _elementwise(ufunc, method, inputs, options)
     if out is None:
@@ -208,7 +210,7 @@ def _select(tests: Any, choices: Any, default: Any = 0) -> Any:
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
+    a, low, high = lift(_plain(a)), (min if a_min is None else a_min), (max if a_max is None else a_max)
     a = a if low is None else np.maximum(a, low)
     return a if high is None else np.minimum(a, high)
 

@@ -7,6 +7,8 @@ are padded to one. The code is 0, or says which check failed.
 
 from __future__ import annotations
 
+import ctypes
+
 import numpy as np
 
 KEY, STEP, FAULT_VALUE, RECEIPT, PORTS = range(5)
@@ -31,7 +33,10 @@ def allocate(rows: int, n: int) -> np.ndarray:
 
 
 def address(array: np.ndarray) -> int:
-    return array.ctypes.data
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # the quick way takes only what is writable, contiguous and not empty
+        return array.ctypes.data
 
 
 def bind(frame: np.ndarray, port: int, array: np.ndarray) -> None:

@@ -25,6 +25,11 @@ def _connective(join: Callable[[Any, Any], Any]) -> Callable[..., Symbol]:
     return lambda a, b: join(_tape(a, b).truth(a), _tape(a, b).truth(b))
 
 
+def _symbol_first(join: Callable[[Any, Any], Any]) -> Callable[..., Symbol]:
+    """A NumPy boolean on the left would hand the operation back to the ufunc."""
+    return lambda a, b: join(a, b) if type(a) is Symbol else join(b, a)
+
+
 def _sine_or_cosine(which: int) -> Callable[[Symbol], Symbol]:
     return lambda x: x.tape.emit("pick", (x.tape.apply("sincos", x),), which)
 
@@ -73,9 +78,9 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "logical_or": _connective(operator.or_),
     "logical_xor": _connective(operator.xor),
     "logical_not": operator.invert,
-    "bitwise_and": operator.and_,
-    "bitwise_or": operator.or_,
-    "bitwise_xor": operator.xor,
+    "bitwise_and": _symbol_first(operator.and_),
+    "bitwise_or": _symbol_first(operator.or_),
+    "bitwise_xor": _symbol_first(operator.xor),
     "invert": operator.invert,
     "positive": operator.pos,
     "conjugate": operator.pos,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -48,7 +49,7 @@ class Tape:
 
     def emit(self, op: str, args: tuple[Symbol, ...] = (), detail: Any = None, *, logical: bool = False,
              level: int = FIXED, merge: bool = True) -> Symbol:  # fmt: skip
-        node = (op, tuple([arg.id for arg in args]), detail)
+        node = (op, (args[0].id, args[1].id) if len(args) == 2 else tuple([arg.id for arg in args]), detail)
         if merge and (symbol := self.known.get(node)) is not None:
             return symbol
         if len(self.nodes) > _LARGEST_TAPE:
@@ -115,7 +116,8 @@ def _operator(op: str, ufunc: np.ufunc, *, swap: bool = False, logical: bool = F
     def method(self: Symbol, other: Any) -> Any:
         if type(other) is Symbol or isinstance(other, _OPERANDS):
             tape = self.tape
-            a, b = tape.number(self), tape.number(other)
+            a = tape.number(self) if self.logical else self
+            b = other if type(other) is Symbol and not other.logical else tape.number(other)
             return tape.emit(op, (b, a) if swap else (a, b), logical=logical)
         if isinstance(other, np.ndarray | list | tuple):
             return ufunc(other, self) if swap else ufunc(self, other)
@@ -139,6 +141,13 @@ def _connective(op: str, ufunc: np.ufunc, neutral: bool) -> Callable[..., Any]:
 
 def _through(ufunc: np.ufunc, *, swap: bool = False) -> Callable[..., Any]:
     return lambda self, *other: ufunc(*other, self) if swap else ufunc(self, *other)
+
+
+@functools.cache
+def _arrays() -> Any:
+    from smc.compiler import arrays
+
+    return arrays
 
 
 class Symbol:
@@ -204,14 +213,10 @@ class Symbol:
         raise Untraceable("it needs a plain integer; keep the table in a NumPy array, or use np.where")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        from smc.compiler import arrays
-
-        return arrays.apply_ufunc(ufunc, method, inputs, options)
+        return _arrays().apply_ufunc(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        from smc.compiler import arrays
-
-        return arrays.apply_function(function, args, options)
+        return _arrays().apply_function(function, args, options)
 
     def __getattr__(self, name: str) -> Any:
         # np.exp of a plain array of objects calls each element's .exp(); x.clip(...) and x.sum() land here too.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from smc.compiler import ops
+from smc.compiler.frame import address
 from smc.compiler.kernel import Kernel, compile_kernel
 from smc.filters.recipe import Derived
 from smc.filters.stages import Apply, Earlier, Hook, Plan, Resample, Stage, Tally, Weigh
@@ -60,7 +61,7 @@ class Program:
         self._scheme, self._n_rows = scheme, n_rows
         head = (at.END, *_NO_KERNEL, 0, len(plan.extras), 0, 0)
         self.words = np.array([head, *self._encode([*plan.extras, *plan.stages, None])], np.int64)
-        self.address = self.words.ctypes.data
+        self.address = address(self.words)
 
     def _encode(self, stages: Sequence[Stage | None]) -> list[tuple[int, ...]]:
         lines: list[tuple[int, ...]] = []

@@ -136,6 +136,8 @@ class Filter(FilterCore):
         if len(collapsed := np.flatnonzero(ess < self._collapse_ess)):
             message = self._note_collapse(ess[collapsed[0]], rows.position(collapsed[0]).index)
             remarks.append(message + (f" It happened at {len(collapsed):,} steps." if len(collapsed) > 1 else ""))
+        if self._options.get("diagnostics") is False:
+            remarks.append("For standard errors and predictive checks, give the filter diagnostics=True.")
         return Result(
             columns.pop("mean"),
             columns.pop("cov"),

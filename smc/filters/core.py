@@ -76,6 +76,13 @@ def _plan(recipe: Recipe, extensions: Sequence[Extension], layout: Layout, situa
     return plan
 
 
+def _ports(recipe: Recipe, extensions: Sequence[Extension], layout: Layout) -> dict[int, np.ndarray]:
+    ports = recipe.ports(layout)
+    for extension in extensions:
+        ports = ports | extension._ports(recipe, layout)
+    return ports
+
+
 class FilterCore:
     """`options` are the subclass's arguments but for the model and the seed, with which `_like` builds another."""
 
@@ -139,8 +146,9 @@ class FilterCore:
         layout = recipe.layout(Situation(*first[0]), first[1])
         for extension in extensions:
             layout = extension._widen(recipe, layout)
-        runner = Runner(layout, recipe.n_particles, 3 if extensions else recipe.n_clouds, self._scheme, self._threads,
-                        functools.partial(_plan, recipe, extensions, layout), lambda: recipe.ports(layout))  # fmt: skip
+        planner, ports = (functools.partial(part, recipe, extensions, layout) for part in (_plan, _ports))
+        n_clouds = 3 if extensions else recipe.n_clouds
+        runner = Runner(layout, recipe.n_particles, n_clouds, self._scheme, self._threads, planner, ports)
         runner.words[at.SEED], runner.floats[at.THRESHOLD] = self._key, self._threshold
         self._describe = functools.partial(_describe, recipe, extensions, layout)
         return runner

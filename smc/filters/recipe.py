@@ -147,6 +147,9 @@ class Extension:
     def _extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
         return plan
 
+    def _ports(self, recipe: Recipe, layout: Layout) -> dict[int, np.ndarray]:
+        return {}
+
     def _describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         """Diagnostics, which become attributes of results and estimates."""
         return {}

@@ -180,7 +180,7 @@ def resample(machine: int, stage: int, _: int, __: int) -> int:
     return 0
 
 
-@_inner
+@native.jit(inner=True, allocates=False, fastmath={"reassoc"})
 def _tally(machine: int, stage: int) -> None:
     m, s, total = words(machine), words(stage), 0.0
     values = floats(m[at.SCRATCH_AT] + 8 * s[at.A] * m[at.STRIDE])

@@ -52,7 +52,9 @@ class BatchModel(BaseModel):
 
         def draw() -> list[Value]:
             one = _matrix(x, n)[:1]
-            self._probe("sample_transition", n, lambda k, rng: self.sample_transition(one.repeat(k, 0), step, rng))
+            self._probe(
+                "sample_transition", n, lambda k, rng: self.sample_transition(one.repeat(k, 0), step, rng), len(x)
+            )
             return _columns(self.sample_transition(_matrix(x, n), step, step._lane.generator), n, len(x))
 
         def density(new: Sequence[Value]) -> Value:
@@ -73,13 +75,15 @@ class BatchModel(BaseModel):
         box = _BlackBox(0, draw, lambda y: _one_each(self.log_observation(y, _matrix(x, n), step), n), context)
         return Law(box, step._lane, context)
 
-    def _probe(self, method: str, n: int, sample: Callable[[int, np.random.Generator], Any]) -> None:
+    def _probe(
+        self, method: str, n: int, sample: Callable[[int, np.random.Generator], Any], size: int | None = None
+    ) -> None:
         """Once for each method: from equal states, noise that changes with the seed must differ between particles."""
         if method in vars(self).setdefault("_probed", set()):
             return
         count = max(n, _PROBE)
         try:
-            a, b = (np.array(_columns(sample(count, np.random.default_rng(seed)), count)) for seed in (1, 2))
+            a, b = (np.array(_columns(sample(count, np.random.default_rng(seed)), count, size)) for seed in (1, 2))
         except Exception:
             return  # the real call will say what is wrong, if anything is
         if ((np.ptp(a, axis=1) == 0) & (np.ptp(b, axis=1) == 0) & (a[:, 0] != b[:, 0])).any():

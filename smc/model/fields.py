@@ -38,14 +38,14 @@ class _Sealing(ABCMeta):
 
 def _fields(kind: type) -> dict[str, tuple[str, Any]]:
     """Each field's annotation, as text, and its default."""
-    if (known := vars(kind).get("_known_fields")) is None:
+    if (known := vars(kind).get("__model_fields__")) is None:
         known = {}
         for parent in reversed(kind.__mro__):
             for name, annotation in inspect.get_annotations(parent).items():
                 text = annotation.__name__ if isinstance(annotation, type) else str(annotation)
                 if not name.startswith("_") and name not in _NOT_FIELDS and "ClassVar" not in text:
                     known[name] = text, getattr(kind, name, _REQUIRED)
-        kind._known_fields = known  # type: ignore[attr-defined]
+        kind.__model_fields__ = known  # type: ignore[attr-defined]
     return known
 
 

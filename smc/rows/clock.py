@@ -34,6 +34,11 @@ def shown(stamp: Any, dated: bool) -> Any:
     return np.datetime64(stamp, "ns") if abs(stamp) < 2**63 else np.datetime64(stamp // 1000, "us")
 
 
+def seconds(stamps: Any) -> Any:
+    """Nanoseconds as seconds, rounded alike for one integer and for an array."""
+    return stamps // _SECOND + stamps % _SECOND / _SECOND
+
+
 def read_time(time: Any) -> tuple[Any, bool]:
     """A number, a duration or a date, as a stamp. Dates without a zone count as UTC."""
     if isinstance(time, datetime.timedelta | np.timedelta64):
@@ -42,8 +47,8 @@ def read_time(time: Any) -> tuple[Any, bool]:
         return float(time), False
     try:
         if isinstance(time, np.datetime64) and not np.isnat(time):
-            seconds = time.astype("datetime64[s]")
-            return int(seconds.astype(np.int64)) * _SECOND + int((time - seconds) / np.timedelta64(1, "ns")), True
+            whole = time.astype("datetime64[s]")
+            return int(whole.astype(np.int64)) * _SECOND + round((time - whole) / np.timedelta64(1, "ns")), True
         date = datetime.datetime.fromisoformat(time) if isinstance(time, str) and "-" in time else time
         if type(date) is datetime.date:
             date = datetime.datetime.combine(date, datetime.time())
@@ -64,7 +69,7 @@ def advance(last: Position, time: Any) -> tuple[Position, float, float]:
             _check_order(last, stamp, dated)
     dt = stamp - before if index >= 0 else 0.0
     position = tuple.__new__(Position, (index + 1, stamp, dated))
-    return (position, stamp / _SECOND, dt / _SECOND) if dated else (position, stamp, dt)
+    return (position, seconds(stamp), dt / _SECOND) if dated else (position, stamp, dt)
 
 
 def _check_order(last: Position, stamp: Any, dated: bool) -> None:

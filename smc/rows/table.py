@@ -87,7 +87,7 @@ def read_rows(y: Any, times: Any = None, u: Any = None, sensors: Any = None, *, 
     arguments.require_memory(8 * len(data) * (HEADER + sum(widths)), "The record", "run it in parts")
     table = np.zeros((len(data), HEADER + sum(widths)))
     table[:, INDEX], table[:, DT] = np.arange(first, first + len(data)), dt
-    table[:, TIME] = stamps / 10**9 if dated else stamps
+    table[:, TIME] = clock.seconds(stamps) if dated else stamps
     kinds = np.where(dt > 0, MOVE, STAY)
     kinds[: first == 0] = FIRST
     names = [None] * len(data) if data.sensors is None else _sensors(data.sensors)

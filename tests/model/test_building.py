@@ -1,0 +1,137 @@
+"""What users write is compiled where it can be, and gives the numbers of plain Python either way."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+from scipy import linalg, special, stats
+
+import smc
+from smc.compiler import machine
+from smc.distributions import Normal
+from tests.exact import Pair, Walk
+
+GRID, HEIGHTS = np.linspace(-3, 3, 7), np.arange(49.0).reshape(7, 7) ** 0.5
+A = np.array([[0.5, 0.2], [-0.1, 0.7]])
+SCALE, LISTED = 1.0, [1, 2, 3]
+
+
+def rotation(angle):
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def filled(x, step):
+    new = np.zeros(2)
+    for k in range(2):
+        new[k] += x[1 - k] * 0.5
+    return new
+
+
+def in_place(x, step):
+    new = x.copy()
+    new[0] += step.dt * x[1]
+    new *= 0.5
+    return new
+
+
+def cell(x, step):
+    i, j = (int(np.clip(v + 3, 0, 6)) for v in x)
+    return [HEIGHTS[i, j] / 7, LISTED[int(abs(x[0]) > 1)]]
+
+
+TRACEABLE = {
+    "matrices": lambda x, step: A @ x + x @ A + np.dot(A, x) / 9 + A.T.dot(x) / 9,
+    "helper": lambda x, step: rotation(x[0] * step.dt) @ x,
+    "where": lambda x, step: np.where((x > 0) & ~(x > 1), x**2, -(np.abs(x) ** 1.5) / 3),
+    "clip": lambda x, step: np.clip([x[0], x[1]], -1, [0.5, 2]),
+    "interp": lambda x, step: np.interp(x, GRID, np.sin(GRID)),
+    "norms": lambda x, step: [np.linalg.norm(x - GRID[:2]) / 3, np.sqrt((x**2).sum()) - x.mean()],
+    "joining": lambda x, step: np.concatenate([x[1:], np.stack([x[0]])]) + np.hstack([x[0], 1]) / 4,
+    "solve": lambda x, step: np.linalg.solve(np.eye(2) + np.outer(x, x), x),
+    "builtins": lambda x, step: [max(x[0], x[1], 0), min(abs(x[0]), 1) + sum(x) / 9],
+    "extremes": lambda x, step: [np.max(x), np.argmin(x) + np.sign(x).prod()],
+    "scipy": lambda x, step: special.expit(x) + x % 0.7 + np.round(x, 1) / 9,
+    "inputs": lambda x, step: x / 2 + step.u * np.sin(step.time) + GRID[step.index],
+    "filled": filled,
+    "in place": in_place,
+    "table": cell,
+    "branch on the step": lambda x, step: x if step.index % 2 else -x * math.sqrt(step.dt),
+    "scipy on the step": lambda x, step: linalg.expm(-A * step.dt) @ x,
+}
+
+
+def run(mean, **options):
+    model = type("Trial", (Pair,), {"transition": lambda self, x, step: Normal(mean(x, step), 0.5)})()
+    record = {"times": [0, 1, 1.5, 3.5], "u": np.arange(8).reshape(4, 2) / 9}
+    return smc.ParticleFilter(model, 19, seed=0, **options).run(np.zeros((4, 2)), **record).mean
+
+
+@pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.filterwarnings("error")
+def test_usual_numpy_is_compiled(name):
+    assert np.allclose(run(TRACEABLE[name]), run(TRACEABLE[name], compile=False), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("mean", "mend"), [
+    (lambda x, step: x if x[0] > 0 else -x, r"line \d+ of .*test_building.py.*x\[0\] > 0.*np.where"),
+    (lambda x, step: [math.sin(x[0]), step.dt], "math.sin.*np.exp, not math.exp"),
+    (lambda x, step: stats.norm.cdf(x), "stats.norm.cdf"),
+])  # fmt: skip
+def test_other_code_runs_with_one_warning(mean, mend):
+    with pytest.warns(smc.SlowModelWarning, match=mend) as caught:
+        found = run(mean)
+    assert len(caught) == 1
+    assert np.allclose(found, run(mean, compile=False))
+
+
+def test_noise_of_the_models_own_is_not_frozen_into_the_kernel():
+    rng = np.random.default_rng(0)
+
+    class Own(Walk):
+        def transition(self, x, step):
+            return 0 * x + rng.normal()
+
+    with pytest.warns(smc.SlowModelWarning, match="step.draw"):
+        assert smc.ParticleFilter(Own(), 200).run([None, None]).std[1, 0] == pytest.approx(1, abs=0.25)
+
+
+def test_a_real_mistake_is_an_error_and_no_warning():
+    with warnings.catch_warnings(action="error"), pytest.raises(smc.ModelError, match="transition.*IndexError"):
+        run(lambda x, step: x[5])
+
+
+def test_new_values_do_not_recompile():
+    smc.ParticleFilter(Walk(), 10).run([0, 1])
+    before = machine.counts.total()
+    for fields in ({"rho": 0.5, "q": 0.5, "r": 0.5}, {"rho": 1, "q": 2, "r": 1}, {"rho": 0.0}):
+        smc.ParticleFilter(Walk(**fields), 700).run([0, 1])
+    assert machine.counts.total() == before
+
+
+def test_a_changed_global_or_closure_reaches_a_new_filter(monkeypatch):
+    shift = np.zeros(2)
+    first = run(mean := lambda x, step: x * SCALE + shift)
+    monkeypatch.setitem(globals(), "SCALE", 0.5)
+    second = run(mean)
+    shift[:] = 1
+    assert not np.allclose(first, second)
+    assert np.array_equal(run(mean), run(lambda x, step: x * 0.5 + np.ones(2)))
+
+
+def test_an_index_out_of_range_is_an_error():
+    with pytest.raises(smc.ModelError, match="not a position in a table of 7"):
+        run(lambda x, step: [GRID[int(x[0] * 100)], 0])
+
+
+def test_integers_become_floats():
+    class Whole(Pair):
+        def initial(self, step):
+            return np.array([1, 2])
+
+        def transition(self, x, step):
+            return x + 0.5
+
+    pf = smc.ParticleFilter(Whole(), 4)
+    assert pf.run([None, None]).mean.tolist() == [[1, 2], [1.5, 2.5]]
+    assert pf.particles.dtype == np.float64
