@@ -50,16 +50,16 @@ class Repeats:
 
     def __init__(self, step: float) -> None:
         self._step = step
-        self._last: dict[str | None, tuple[float, float, float, float]] = {}
+        self.last: dict[str | None, tuple[float, float, float, float]] = {}
 
     def __call__(self, fix: Fix) -> bool:
-        now, last = to_seconds(fix.time), self._last.get(fix.group)
+        now, last = to_seconds(fix.time), self.last.get(fix.group)
         since = now
         repeated = False
         if last and last[0] == fix.latitude and last[1] == fix.longitude:
             repeated = 0 <= now - last[2] <= self._step and now - last[3] < _LONGEST_HOLD
             since = last[3] if repeated else now
-        self._last[fix.group] = fix.latitude, fix.longitude, now, since
+        self.last[fix.group] = fix.latitude, fix.longitude, now, since
         return repeated
 
 

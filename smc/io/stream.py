@@ -35,10 +35,12 @@ def stream_rows(
         yield Row(item.line, [item.latitude, item.longitude], item.time) if isinstance(item, Fix) else item
 
 
-def stream_fixes(source: Lines, options: ReadOptions | None = None) -> Iterator[Fix | Problem]:
+def stream_fixes(
+    source: Lines, options: ReadOptions | None = None, *, _repeats: Repeats | None = None
+) -> Iterator[Fix | Problem]:
     """A `Fix` for each new position as it arrives, or a `Problem`. Lines that only repeat a fix give nothing."""
     parser = _FixParser(options or ReadOptions())
-    repeats = Repeats(HELD_STEP)
+    repeats = _repeats or Repeats(HELD_STEP)
     for item in _in_order(parser.parse(source)):
         if isinstance(item, Problem) or parser.kind == "nmea" or not repeats(item):
             yield item

@@ -1,0 +1,39 @@
+"""`smc list`."""
+
+from __future__ import annotations
+
+import inspect
+import textwrap
+
+from smc import datasets, models
+
+
+def catalogue() -> str:
+    width = max(map(len, [*models.names(), *datasets.names()]))
+    lines = []
+    for title, home in (("Models", models), ("Data sets", datasets)):
+        lines += [title, *(f"  {name:{width}}  {home.describe(name)}" for name in home.names()), ""]
+    return "\n".join([*lines, "`smc list MODEL` shows a model's states, and the fields that --set can change."])
+
+
+def details(name: str) -> str:
+    """What a model is, its states and its fields; or what a data set holds."""
+    if name in datasets.names():
+        return f"{datasets.describe(name)}\n{datasets.path(name)}"
+    from smc.cli._flags import ModelFlags
+    from smc.cli._models import find_source
+
+    model = find_source(ModelFlags(name)).build()
+    lines = [type(model).__name__, textwrap.indent(inspect.cleandoc(type(model).__doc__ or ""), "  "), ""]
+    for title, names in (("States", model.states), ("Modes", model._mode_names)):
+        if names:
+            lines.append(f"{title}: {names if isinstance(names, str) else ', '.join(names)}")
+    lines.append("Fields" if model.parameters else "It has no fields.")
+    for field, value in model.parameters.items():
+        text = (
+            f"<array {value.shape}>"
+            if getattr(value, "size", 0) > 16
+            else repr(getattr(value, "tolist", lambda: value)())
+        )
+        lines.append(f"  {field}={text}")
+    return "\n".join(lines)

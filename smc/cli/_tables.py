@@ -1,0 +1,60 @@
+"""Results as the tables that commands write."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smc.filters.results import Estimate, Result
+
+
+def plain_time(time: Any) -> Any:
+    """A whole time as an int, so that a year or a row number reads as one."""
+    return int(time) if isinstance(time, float) and time.is_integer() and abs(time) < 1e15 else time
+
+
+def time_column(times: Any) -> Any:
+    index = pd.Index(times)
+    return index if index.dtype.kind == "M" else pd.Index([plain_time(time) for time in index.tolist()], dtype=object)
+
+
+def result_table(result: Result) -> pd.DataFrame:
+    frame = result.to_dataframe()
+    frame.insert(0, "time", time_column(frame.index), allow_duplicates=True)
+    return frame.reset_index(drop=True)
+
+
+def grouped_table(results: Mapping[Any, Result]) -> pd.DataFrame:
+    """One record after another, with its name in a last column."""
+    return pd.concat([result_table(one).assign(group=name) for name, one in results.items()], ignore_index=True)
+
+
+def as_result(estimates: Sequence[Estimate], run: Any) -> Result:
+    """Estimates that were made one by one, by a filter or a fixed-lag smoother, as one result."""
+    filter = getattr(run, "_filter", run)
+    layout = filter._runner.layout
+    columns = {name: np.concatenate([one._columns[name] for one in estimates]) for name in estimates[0]._columns}
+    return Result(
+        columns.pop("mean"),
+        columns.pop("cov"),
+        times=np.array([one.time for one in estimates]),
+        state_names=layout.names,
+        angles=tuple(name for name, is_angle in zip(layout.names, layout.angles, strict=True) if is_angle),
+        ess=np.array([one.ess for one in estimates]),
+        resampled=np.array([one.resampled for one in estimates]),
+        log_likelihood=run.log_likelihood,
+        log_likelihood_increments=np.array([one.log_likelihood_increment for one in estimates]),
+        n_particles=filter._options.get("n_particles"),
+        mode_probabilities=columns.pop("mode_probabilities", None),
+        mode_names=layout.mode_names,
+        diagnostics=columns,
+    )
+
+
+def only_row(result: Result) -> list[tuple[str, Any]]:
+    """The names and values of a result with one row."""
+    time = result.times[0] if result.times.dtype.kind == "M" else plain_time(result.times.item(0))
+    return [("time", time), *((name, column.item(0)) for name, column in result._table())]
