@@ -25,7 +25,8 @@ class Stuck:
 def test_offspring_are_unbiased(scheme, weights):
     rng, n = np.random.default_rng(1), len(weights)
     counts = np.array([np.bincount(scheme(weights, rng), minlength=n) for _ in range(3000)])
-    assert abs(counts.mean(0) - (expected := n * weights / weights.sum())).max() < 5 * np.sqrt(expected.max() / 3000)
+    expected = n * weights / weights.sum()
+    assert abs(counts.mean(0) - expected).max() < 5 * np.sqrt(expected.max() / 3000)
     assert_close_on_average(counts[:, : n // 2].sum(1), expected[: n // 2].sum())
 
 

@@ -36,22 +36,27 @@ class Simulation(Data):
         return self.y
 
 
-def simulate(model: BaseModel, n_steps: int, times: Any, u: Any, sensors: Any, seed: Any) -> Simulation:
+def simulate(
+    model: BaseModel, n_steps: int, times: Any, u: Any, sensors: Any, seed: Any, observed: Any = None
+) -> Simulation:
+    """`observed`, if given, flags the rows that have an observation; the others get None."""
     model._check_methods()
     rows = blank_rows(arguments.whole(n_steps, "n_steps"), times, u, sensors)
     lane = DirectLane(np.random.default_rng(arguments.key_from(seed)), (), 1 if model._runs == "batch" else None)
     states: list[Any] = [()]
-    observations = []
+    observations: list[Any] = []
     with np.errstate(all="ignore"):
         for index, lane.row in enumerate(rows.table):
             step = lane.step(rows.situation(index))
             try:
                 states.append(model._next_state(states[-1], step))
-                observations.append(_observe(model._observation(states[-1], step)))
+                seen = observed is None or observed[index]
+                observations.append(_observe(model._observation(states[-1], step)) if seen else None)
             except SMCError as error:
                 raise at_step(error, index) from error.__cause__
     path = np.array(states[1:], float).reshape(len(rows), -1)
-    y = np.array(observations) if len({one.shape for one in observations}) == 1 else observations
+    shapes = {None if one is None else one.shape for one in observations}
+    y = np.array(observations) if len(shapes) == 1 and None not in shapes else observations
     sensors = [sensors] * len(rows) if isinstance(sensors, str) else sensors
     names, modes = model._state_names(path.shape[1]), path[:, -1].astype(int) if model._mode_names else None
     return Simulation(y, times, u, sensors, path[:, : len(names)], state_names=names, modes=modes)

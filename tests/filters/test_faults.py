@@ -170,8 +170,18 @@ def test_mistakes_in_a_model(members, message):
         smc.ParticleFilter(type("Wrong", (Walk,), members)(), 10).run([0, None])
 
 
-@pytest.mark.parametrize("options", [{"n_particles": 0}, {"n_particles": 2.5}, {"resampling": "systematc"},
-                                     {"ess_threshold": 500}, {"seed": -1}, {"threads": 0}, {"proposal": "best"}])  # fmt: skip
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"n_particles": 0},
+        {"n_particles": 2.5},
+        {"resampling": "systematc"},
+        {"ess_threshold": 500},
+        {"seed": -1},
+        {"threads": 0},
+        {"proposal": "best"},
+    ],
+)
 def test_bad_options(options):
     with pytest.raises(smc.ArgumentError, match=next(iter(options))):
         smc.ParticleFilter(Walk(), **options)

@@ -97,7 +97,7 @@ def test_noise_of_the_models_own_is_not_frozen_into_the_kernel():
 
 
 def test_a_real_mistake_is_an_error_and_no_warning():
-    with warnings.catch_warnings(action="error"), pytest.raises(smc.ModelError, match="transition.*IndexError"):
+    with warnings.catch_warnings(action="error"), pytest.raises(smc.ModelError, match=r"transition.*IndexError"):
         run(lambda x, step: x[5])
 
 

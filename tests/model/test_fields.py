@@ -38,7 +38,8 @@ def test_fields_are_inherited_replaced_and_fixed():
 
 @pytest.mark.parametrize(("fields", "message"), [
     ({"rhoo": 1}, "Did you mean 'rho'"), ({"plain": 1}, "Annotate it"), ({"rho": "0.9"}, "type float"),
-    ({"rho": None}, "type float"), ({"rho": [1, 2]}, "type float"), ({"count": 2.5}, "type int"), ({"q": np.nan}, "NaN"),
+    ({"rho": None}, "type float"), ({"rho": [1, 2]}, "type float"), ({"count": 2.5}, "type int"),
+    ({"q": np.nan}, "NaN"),
 ])  # fmt: skip
 def test_mistyped_fields(fields, message):
     for build in (Child, Child().replace):
@@ -56,7 +57,7 @@ def test_a_required_field_and_a_misspelt_method():
 
     with pytest.raises(TypeError, match="needs a value for size"):
         Needy()
-    with pytest.raises(smc.ModelError, match="needs a method transition. Is 'transtion'"):
+    with pytest.raises(smc.ModelError, match=r"needs a method transition\. Is 'transtion'"):
         smc.ParticleFilter(Needy(1))
 
 

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint notebooks benchmarks
+
+demo: .venv/installed
+	$(BIN)/smc filter range_robot plaza -o demo.csv --plot demo.png
+
+test: .venv/installed-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks again and keeps their new outputs.
+notebooks: .venv/installed-test
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+benchmarks: .venv/installed
+	$(BIN)/python -m pip install -q jax smcx cuthbert
+	$(BIN)/python -m benchmarks.filters
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "smctrack needs Python 3.11 or later; name one, as in: make demo PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q --disable-pip-version-check --no-compile -e .
+	@touch $@
+
+.venv/installed-test: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q --disable-pip-version-check --no-compile -e '.[test]'
+	@touch $@ .venv/installed
