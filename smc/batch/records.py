@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from smc import arguments
 from smc.batch.jobs import run_jobs
 from smc.data import Data
 from smc.errors import ArgumentError, DataError, UnsupportedError
 from smc.filters.base import Filter
+from smc.filters.core import FilterState, past_row
+from smc.rows import Rows, read_rows
 from smc.rows.values import is_pandas
 
 Job = tuple[int, Any, dict[str, Any]]  # its position, its record, and its times, inputs and sensors
@@ -22,7 +26,8 @@ _FORMS = "records must be a list or a dict of records, or a Data with groups"
 
 
 def run_many(filter: Filter, records: Any, executor: Any = None, *, task: Callable[..., Any] | None = None,
-             times: Any = None, u: Any = None, sensors: Any = None, seed: Any = None, **options: Any) -> Any:  # fmt: skip
+             times: Any = None, u: Any = None, sensors: Any = None, seed: Any = None,
+             **options: Any) -> Any:  # fmt: skip
     """Run a filter on each of many records, each from the prior. The filter itself is left untouched.
 
     A list of records gives a list of results; a dict, or a `Data` with groups, gives a dict by name. `times`, `u` and
@@ -52,13 +57,41 @@ def run_many(filter: Filter, records: Any, executor: Any = None, *, task: Callab
     # When the records keep every core busy, threads within a filter would only get in each other's way.
     crowded = filter._options.get("threads", 1) is None and len(jobs) >= arguments.cores()
     recipe = filter._like(seed=seed, **({"threads": 1} if crowded else {}))  # type: ignore[arg-type]
-    work = functools.partial(_run_one, recipe, task or type(filter).run, options)
+    work = _Work(recipe, task or type(filter).run, options)
     return run_jobs(work, jobs if isinstance(records, Mapping) else list(jobs.values()), executor, unit="record")
 
 
-def _run_one(recipe: Filter, task: Callable[..., Any], options: dict[str, Any], job: Job) -> Any:
-    position, record, parts = job
-    return task(recipe._like(seed=arguments.key_from(recipe._key, position)), record, **parts, **options)
+class _Work:
+    """The task, as a function of one job."""
+
+    def __init__(self, recipe: Filter, task: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._recipe, self._task, self._options = recipe, task, options
+        self._idle: list[Filter] = []  # filters that have run a record; tracing anew costs more than a short track
+
+    def __call__(self, job: Job) -> Any:
+        position, record, parts = job
+        key = arguments.key_from(self._recipe._key, position)
+        if self._task is not Filter.run:
+            return self._task(self._recipe._like(seed=key), record, **parts, **self._options)
+        rows = read_rows(record, **parts)
+        filter = self._rewound(rows, arguments.key_from(key)) or self._recipe._like(seed=key)
+        result = filter._run(rows, **self._options)
+        # A kernel in Python may remember earlier rows, and has a warning to give for each record.
+        if filter._runner and not any(k.is_python for plan in filter._runner.programs.values() for k in plan.kernels):
+            self._idle.append(filter)
+        return result
+
+    def _rewound(self, rows: Rows, key: int) -> Filter | None:
+        """An idle filter, put back to the prior with its kernels kept, if there is one that suits these rows."""
+        try:
+            filter = self._idle.pop()
+        except IndexError:
+            return None
+        if not len(rows) or filter._first is None or filter._first[0] != rows.situation(0):
+            return None
+        filter._first, blank = past_row(rows, 0), np.zeros_like(filter._cloud()[0])
+        filter._set_state(FilterState(key, cloud=blank, level=math.log(filter.n_particles), first=filter._first))
+        return filter
 
 
 def _named(records: Any) -> dict[Any, Any]:

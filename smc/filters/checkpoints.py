@@ -19,7 +19,7 @@ import numpy as np
 from smc.errors import CheckpointError
 from smc.filters.checkpoint_models import Description
 from smc.filters.core import FilterCore, FilterState
-from smc.filters.recipe import Layout
+from smc.filters.recipe import Layout, triangle
 from smc.filters.runner import PastRow
 from smc.io import checkpoint
 from smc.rows import DT, FIRST, HEADER, INDEX, MOVE, REPEAT, START, STAY, TIME, Position, Situation
@@ -53,7 +53,8 @@ def restore(thing: FilterCore | Resumable, path: str | os.PathLike[str],
         if check_extras is not None:
             check_extras(extras)
         if isinstance(thing, FilterCore):
-            thing._set_state(unpack(thing, content))
+            with thing._lock:
+                thing._set_state(unpack(thing, content))
         else:
             thing._unpack(content)
     return extras
@@ -61,12 +62,13 @@ def restore(thing: FilterCore | Resumable, path: str | os.PathLike[str],
 
 def pack(filter: FilterCore) -> Content:
     """What the filter is, and all that it has learnt."""
-    layout = filter._runner.layout if filter._runner else None
+    with filter._lock:
+        state, layout = filter._state(), filter._runner.layout if filter._runner else None
     return {
         "filter": _kind(filter),
         "n_particles": filter._recipe.n_particles,
         "model": _description(filter).packed(),
-        "state": _pack_state(filter._state(), layout),
+        "state": _pack_state(state, layout),
     }
 
 
@@ -131,7 +133,12 @@ def unpack_cloud(content: Content, layout: Layout) -> np.ndarray:
     for what, names in (("states", layout.names), ("modes", layout.mode_names)):
         if content[what] != list(names):
             raise CheckpointError(f"its {what} are {content[what]}, and this model's are {list(names)}")
-    blocks, wanted = content["blocks"], _blocks(layout)
+    blocks, wanted = dict(content["blocks"]), _blocks(layout)
+    # Whether a covariance is kept beside its factors is a matter of speed, and no reason to refuse a file.
+    if "kalman_covariance" not in wanted:
+        blocks.pop("kalman_covariance", None)
+    elif "kalman_factors" in blocks and "kalman_covariance" not in blocks:
+        blocks["kalman_covariance"] = _expanded(blocks["kalman_factors"])
     sizes = {name: block.shape[-2] for name, block in blocks.items()}
     if sizes != (needed := {name: len(rows) for name, rows in wanted.items()}):
         raise CheckpointError(
@@ -161,11 +168,23 @@ def _description(filter: FilterCore) -> Description:
 def _blocks(layout: Layout) -> dict[str, list[int]]:
     """The rows of a cloud, by what they hold."""
     names = ["state"] * layout.size + ["other"] * (layout.n_rows - layout.size) + ["log_weight"]
+    if packed := layout.n_averaged - layout.size:  # each particle is a Gaussian
+        held = ["kalman_covariance"] * (0 if layout.derived else packed) + ["kalman_factors"] * packed
+        names[layout.size : layout.size + len(held)] = held
     for name, (start, _, _) in layout.reserved.items():  # in the order of their rows, so each ends at the next
         names[start : layout.n_rows] = [name] * (layout.n_rows - start)
     if layout.mode_names and layout.mode_row >= layout.size:
         names[layout.mode_row] = "mode"
     return {name: [row for row, own in enumerate(names) if own == name] for name in dict.fromkeys(names)}
+
+
+def _expanded(factors: np.ndarray) -> np.ndarray:
+    """L D L' from L with D on its diagonal. Both are lower triangles, packed row by row along the last axis but one."""
+    size = math.isqrt(2 * factors.shape[-2])
+    full, unit = np.moveaxis(factors, -2, -1)[..., triangle(size)], np.eye(size)
+    lower = np.tril(full, -1) + unit
+    cov = lower @ (full * unit) @ lower.swapaxes(-1, -2)
+    return np.moveaxis(cov[..., *np.tril_indices(size)], -1, -2)
 
 
 def _listing(sizes: Mapping[str, int]) -> str:
