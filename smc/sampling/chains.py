@@ -149,7 +149,8 @@ class Chains:
             import arviz
         except ImportError:
             raise UnsupportedError("to_arviz() needs ArviZ; install it with `pip install arviz`.") from None
-        groups = {"posterior": self._variables, **({"sample_stats": self.stats} if self.stats else {})}
+        posterior = {str(name): draws for name, draws in self._variables.items()}
+        groups = {"posterior": posterior, **({"sample_stats": self.stats} if self.stats else {})}
         convert: Any = arviz.from_dict
         return convert(**groups) if "posterior" in inspect.signature(convert).parameters else convert(groups)
 

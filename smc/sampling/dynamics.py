@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,12 +20,13 @@ from smc.compiler.ops import Value
 from smc.errors import ArgumentError, ModelError
 from smc.kernels import mcmc
 from smc.sampling.chains import Chains, ConvergenceWarning
-from smc.sampling.functions import Compiled, Function, generator
+from smc.sampling.functions import Compiled, Function, agree, generator
 from smc.sampling.target import Target
 from smc.sampling.tuning import Tuner, WalkTuner
 from smc.sampling.updates import walk
 
 _LARGEST_DENSE = 20  # beyond this many components the mass matrix is diagonal
+_LARGEST_TAPE = 12_000  # a traced gradient saves so much that it is worth a longer wait for the compiler
 _MOST_STEPS = 128
 _DIVERGENCE = 1000.0
 _NUDGE = 1e-4  # of a standard deviation, for central differences
@@ -51,17 +53,21 @@ def hamiltonian(log_density: Callable[[Any], Any], start: ArrayLike, n_draws: in
     spread = _scout(target, rng) if n_warmup else np.ones(d)
     tuner = Tuner(spread, n, n_warmup, acceptance=target_acceptance, ideal=d**-0.25, cost=1, dense=d <= _LARGEST_DENSE)
     flow.check_gradient(tuner.factor)
+    lately: collections.deque[bool] = collections.deque(maxlen=n_warmup // 6)
 
     def advance(warming: bool) -> dict[str, Any]:
         # Random sizes and durations keep trajectories from returning, time after time, to where they began.
-        sizes, momenta = tuner.size * rng.uniform(0.8, 1.2, n), rng.standard_normal((n, d))
-        steps = n_steps or math.ceil(min(rng.uniform(0.5, 3.0) / tuner.size.mean(), _MOST_STEPS))
+        # Where the warm-up ended with divergences, the target has tight corners that only shorter steps can enter.
+        size = tuner.size * (2 ** -rng.uniform(0.5, 3.0) if not warming and any(lately) else 1.0)
+        sizes, momenta = size * rng.uniform(0.8, 1.2, n), rng.standard_normal((n, d))
+        steps = n_steps or math.ceil(min(rng.uniform(0.5, 3.0) / size.mean(), _MOST_STEPS))
         ends, final, heights = flow(state.points, momenta, tuner.factor, sizes, steps)
         log_ratios = heights - state.heights + (mcmc.kinetic_energy([momenta]) - mcmc.kinetic_energy([final])).sum(1)
         log_ratios[~np.isfinite(log_ratios)] = -math.inf
         state.take(accepted := mcmc.accepts(log_ratios, rng.random(n)), ends, heights)
         if warming:
             tuner.learn(state.points, log_ratios)
+            lately.append(((log_ratios < -_DIVERGENCE) & (heights != -math.inf)).any())
         return {"accepted": accepted, "diverging": log_ratios < -_DIVERGENCE, "step_size": sizes}
 
     return target.run(advance, n_draws, n_warmup, "hamiltonian")
@@ -102,8 +108,11 @@ class _Flow:
             if math.prod(self._gradient.shape) != d:
                 raise ModelError(f"gradient must give {d} number(s), like start; got shape {self._gradient.shape}.")
         self._factor = np.zeros(d * d if d <= _LARGEST_DENSE else d)
-        traces = target.density.kernel and (self._gradient is None or self._gradient.kernel)
-        self.kernel = Compiled.attempt(self._body, 2 * d + 2, 2 * d + 1, self._factor) if traces else None
+        self.kernel = None
+        if compile and (self._gradient is None or self._gradient.kernel):
+            kernel = Compiled.attempt(self._body, 2 * d + 2, 2 * d + 1, self._factor, _LARGEST_TAPE)
+            at_rest = np.pad(target.state.points, ((0, 0), (0, d + 2)))
+            self.kernel = kernel if kernel and agree(kernel(at_rest)[:, -1], target.state.heights) else None
 
     def __call__(self, origins: np.ndarray, momenta: np.ndarray, factor: np.ndarray, sizes: np.ndarray,
                  n_steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip

@@ -48,7 +48,7 @@ def _rounded(value: float, error: float) -> str:
     if not (value and 0 < error < math.inf):
         return f"{value:.6g} +/- {error:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{f'{value:#.{min(max(digits, 2), 15)}g}'.rstrip('.')} +/- {error:.2g}"
+    return f"{f'{value:#.{min(max(digits, 2), 15)}g}'.rstrip('.')} +/- {f'{error:#.2g}'.rstrip('.')}"
 
 
 def average(values: np.ndarray) -> Estimate:
@@ -63,6 +63,9 @@ class Sample:
     that descend from one ancestor share a number in `families`, and standard errors count each family as one
     independent draw (Chan and Lai, 2013).
     """
+
+    acceptance_rate: float  # from the rejection samplers
+    temperatures: np.ndarray  # from `tempered`
 
     def __init__(self, samples: np.ndarray, log_weights: np.ndarray | None = None, *,
                  families: np.ndarray | None = None, **facts: Any) -> None:  # fmt: skip

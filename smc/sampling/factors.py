@@ -67,7 +67,7 @@ def _pick(weights: Any, first: int, count: int, level: float) -> int:
 
 @jit(allocates=False)
 def forward(tables: Any, clamped: Any, uniforms: Any, states: Any, log_weights: Any) -> None:
-    """Ancestral draws, where factor v is variable v's law given earlier ones. A `clamped` value, unless -1, is weighed."""
+    """Ancestral draws, where factor v is variable v's law given earlier ones. `clamped` values (not -1) weigh."""
     for i in range(len(states)):
         state, log_weight = states[i], 0.0
         for v in range(len(clamped)):

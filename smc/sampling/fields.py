@@ -48,7 +48,9 @@ def read_table(table: Any, what: str, n_axes: int) -> np.ndarray:
     except (TypeError, ValueError):
         raise ModelError(f"The table of {what} must be nested lists of numbers, with rows of one length.") from None
     if array.ndim != n_axes or not array.size:
-        raise ModelError(f"The table of {what} must have {n_axes} axes, one for each variable; got shape {array.shape}.")
+        raise ModelError(
+            f"The table of {what} must have {n_axes} axes, one for each variable; got shape {array.shape}."
+        )
     if not (array.min() >= 0 and array.max() < math.inf):
         raise ModelError(f"The table of {what} must hold finite numbers, none negative.")
     return array
@@ -153,7 +155,9 @@ class Gibbs:
 
     def start(self, n_warmup: int, guess: np.ndarray | None = None) -> np.ndarray:
         """A state of positive probability, after `n_warmup` sweeps. The search hardens the zeros by degrees."""
-        state = np.where(self.clamped < 0, self.rng.integers(self.graph.sizes) if guess is None else guess, self.clamped)
+        state = np.where(
+            self.clamped < 0, self.rng.integers(self.graph.sizes) if guess is None else guess, self.clamped
+        )
         for patience in (0,) if self.connected else (0, 3, 30, 300):
             for floor in [*-np.geomspace(1, 30, 10 if patience else 0), factors.FORBIDDEN]:
                 self._skip(state, patience or 1, floor)
@@ -161,9 +165,9 @@ class Gibbs:
                 self._skip(state, n_warmup)
                 return state
         raise ImpossibleObservationError(
-            "The evidence is impossible: no state that agrees with it has positive probability; check it and the tables."
+            "The evidence is impossible: every state that agrees with it has probability 0; check it and the tables."
             if self.connected
-            else "No state of positive probability was found, so the evidence may be impossible; check it and the tables."
+            else "No state of positive probability was found; the evidence may be impossible, so check it."
         )
 
     def _skip(self, state: np.ndarray, n: int, floor: float = factors.FORBIDDEN) -> None:
@@ -220,7 +224,7 @@ class MarkovField:
     def query(
         self, variable: Any, evidence: Mapping[Any, int] | None = None, *, n: int = 100_000, seed: Any = None
     ) -> Answer:
-        """The distribution of a variable, or of a list of them, from about `n` Gibbs sweeps shared among four chains."""
+        """The distribution of a variable, or of a list of them, from about `n` Gibbs sweeps over four chains."""
         asked = self._graph.asked(variable)
         return Gibbs(self._graph, self._graph.clamped(evidence), generator(seed)).query(asked, whole(n, "n"))
 

@@ -21,7 +21,7 @@ from smc.distributions import Distribution
 from smc.errors import ArgumentError, ModelError, ParameterError
 
 _CHUNK = 4096
-_LARGEST_TAPE = 12_000  # a longer one is a sum over much data, which NumPy does well and LLVM compiles slowly
+_LARGEST_TAPE = 1600  # a longer one is a sum over much data, which NumPy does well and LLVM compiles slowly
 _FEWEST_IN_BULK = 12
 
 
@@ -40,12 +40,13 @@ class Compiled:
             frame.bind(self._frame, port, array)
 
     @classmethod
-    def attempt(cls, body: Body, n_inputs: int, n_outputs: int, shared: np.ndarray | None = None) -> Compiled | None:
+    def attempt(cls, body: Body, n_inputs: int, n_outputs: int, shared: np.ndarray | None = None,
+                largest: int = _LARGEST_TAPE) -> Compiled | None:  # fmt: skip
         """The compiled `body`, or None if it does not trace, is too long, or draws random numbers of its own."""
         try:
             with warnings.catch_warnings(action="ignore"):
                 lane = trace(body)
-                if len(lane.tape.nodes) > _LARGEST_TAPE:
+                if len(lane.tape.nodes) > largest:
                     return None
                 repeats = np.array_equal(lane.tape.numbers(), trace(body).tape.numbers(), equal_nan=True)
         except Exception:
@@ -105,7 +106,7 @@ class Function:
             with contextlib.suppress(Exception):
                 self._traceable = prepare(self._function)
                 kernel = Compiled.attempt(body, rows.shape[1], math.prod(self.shape))
-                if kernel and _agree(kernel(rows), self._each(rows)):
+                if kernel and agree(kernel(rows), self._each(rows)):
                     self.kernel = kernel
                     return
 
@@ -148,8 +149,8 @@ class Function:
             with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
                 points = self._layouts[0](rows[:, 0] if self.scalar else rows).copy()
                 values = np.asarray(self._function(points), float).reshape(len(rows), 1)
-                checked = [values.argmin(), values.argmax(), len(rows) // 2]
-                if _agree(values[checked], self._each(rows[checked])):
+                checked = np.array([values.argmin(), values.argmax(), len(rows) // 2])
+                if agree(values[checked], self._each(rows[checked])):
                     return values
             self._layouts.pop(0)
         return self._each(rows)
@@ -181,6 +182,7 @@ class LogDensity(Function):
     """Gives one number for each point, finite or -inf."""
 
     _outside = -math.inf
+    rule = "it must be finite, or -inf outside the target's support, as with np.where(x > 0, ..., -np.inf)"
 
     def _first(self, row: np.ndarray) -> np.ndarray:
         value = super()._first(row)
@@ -190,14 +192,14 @@ class LogDensity(Function):
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         values = self.unchecked(points)
-        rule = "it must be finite, or -inf outside the target's support, as with np.where(x > 0, ..., -np.inf)"
-        self._require(values < math.inf, values, points, rule)
+        self._require(values < math.inf, values, points, self.rule)
         return values
 
 
-def _agree(a: np.ndarray, b: np.ndarray) -> bool:
-    with np.errstate(invalid="ignore"):
-        return bool(((a == b) | (abs(a - b) <= 1e-9 * np.minimum(abs(a), abs(b)) + 1e-13) | ((a != a) & (b != b))).all())
+def agree(a: np.ndarray, b: np.ndarray) -> bool:
+    """Equal to round-off. The leeway near zero shrinks with the values, which may all be tiny."""
+    scale = min(abs(b[np.isfinite(b)]).max(initial=0.0) or 1.0, 1.0)
+    return np.allclose(a, b, rtol=1e-9, atol=1e-12 * scale, equal_nan=True)
 
 
 class Law:
@@ -217,7 +219,13 @@ class Law:
         require_memory(8 * n * (4 * getattr(self._law, "size", 1) + 8), f"{n:,} draws", "ask for fewer")
         if self._ours:
             return self._law.sample(rng, n)
-        return np.asarray(self._law.rvs(size=max(n, 2), random_state=rng), float)[:n]  # SciPy drops an axis of 1
+        try:
+            return np.asarray(self._law.rvs(size=max(n, 2), random_state=rng), float)[:n]  # SciPy drops an axis of 1
+        except (TypeError, ValueError) as error:
+            raise ArgumentError(
+                f"SciPy cannot draw from this distribution ({error}). Freeze it with scalar parameters, as in "
+                "stats.gamma(3); for a vector use a multivariate one, or smc.distributions."
+            ) from None
 
     def logpdf(self, points: np.ndarray) -> np.ndarray:
         """`(n,)`."""

@@ -52,7 +52,7 @@ def rejection(
                 f"Only {found:,} of {tried:,} proposals were accepted, so {n:,} draws would take too long; lower "
                 "log_bound, or use a proposal nearer the target."
             )
-    evidence = Estimate(log_bound + math.log(n / tried), math.sqrt((1 - n / tried) / n))
+    evidence = Estimate(log_bound + math.log(n / tried), math.sqrt((1 - n / (tried + 1)) / n))
     return Sample(np.concatenate(kept), acceptance_rate=n / tried, log_evidence=evidence)
 
 
@@ -92,7 +92,9 @@ class _Hull:
     def __init__(self, target: LogDensity, knots: np.ndarray, low: float, high: float) -> None:
         self.x, self.h, self.low, self.high = knots, target(knots), low, high
         if self.h.min() == -math.inf:
-            raise ArgumentError(f"The start {knots[self.h.argmin()]:g} has zero density; give another start, or bounds.")
+            raise ArgumentError(
+                f"The start {knots[self.h.argmin()]:g} has zero density; give another start, or bounds."
+            )
         for reach in max(1.0, 1e-6 * abs(knots).max()) * 2.0 ** np.arange(200):
             few = len(self.x) < 3
             further = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smc.arguments import require_memory, whole
-from smc.errors import ArgumentError
+from smc.errors import ArgumentError, ModelError
 from smc.progress import Progress
 from smc.sampling.chains import Chains
 from smc.sampling.diagnostics import FEWEST_DRAWS
@@ -50,13 +51,25 @@ class Target:
         self.state = State(self.support.to_line(points) if self.support else points, np.zeros(self.n_chains))
         if log_density is None:
             return
-        self.density = LogDensity(log_density, self.as_given(self.state.points), "log_density", compile)
+        self.density = self._read(log_density, compile)
+        self.density.rule += "; or give metropolis or hamiltonian bounds="
         self.state.heights = self(self.state.points)
         if self.state.heights.min() == -math.inf:
             raise ArgumentError(
                 f"The start {self.density.show(points[self.state.heights.argmin()])} has zero density"
                 f"{self.density.refusal}; start where log_density is finite."
             )
+
+    def _read(self, log_density: Any, compile: bool) -> LogDensity:
+        """A point of one component is passed as the start was written, or else in the form that the function takes."""
+        try:
+            return LogDensity(log_density, self.as_given(self.state.points), "log_density", compile)
+        except ModelError:
+            if self.d == 1:
+                self.scalar = not self.scalar
+                with contextlib.suppress(ModelError):
+                    return LogDensity(log_density, self.as_given(self.state.points), "log_density", compile)
+            raise
 
     def as_given(self, free: np.ndarray) -> np.ndarray:
         """The points as the user's functions take them."""
@@ -96,7 +109,9 @@ def _starts(start: ArrayLike, n_chains: int) -> tuple[np.ndarray, bool]:
         if given.ndim > 2 or not given.size or not np.isfinite(given).all():
             raise ValueError
     except (TypeError, ValueError):
-        raise ArgumentError(f"start must be a finite number, a vector, or a row for each chain; got {start!r}.") from None
+        raise ArgumentError(
+            f"start must be a finite number, a vector, or a row for each chain; got {start!r}."
+        ) from None
     if given.ndim == 2 and len(given) != n_chains:
         raise ArgumentError(f"start has {len(given)} rows but n_chains is {n_chains}; give one row for each chain.")
     require_memory(8 * n_chains * np.atleast_1d(given).shape[-1], "The chains", "lower n_chains")

@@ -15,6 +15,7 @@ from smc.arguments import fraction, whole
 from smc.distributions import Uniform
 from smc.errors import ArgumentError, DegeneracyWarning, UnsupportedError
 from smc.kernels import mcmc
+from smc.progress import Progress
 from smc.sampling.chains import ConvergenceWarning
 from smc.sampling.estimates import Sample
 from smc.sampling.functions import Law, LogDensity, generator
@@ -47,15 +48,17 @@ class _Cloud:
             )
         self.islands = np.arange(len(points)) * n_islands // len(points)
         self.powers, self._size = [0.0], 2.38 / math.sqrt(points[0].size)
+        self._factor = np.diag(np.atleast_1d(points.std(axis=0)))
 
-    def cool(self, limit: float) -> None:
-        """Raise the power as far towards `limit` as the ESS allows; then resample and move."""
+    def cool(self, limit: float) -> float:
+        """Raise the power as far towards `limit` as the ESS allows; then resample and move. Gives the new power."""
         power = self.powers[-1]
         rise = self._rise()
         self.powers.append(min(power + rise, limit))
         self.log_weights = self.log_weights + min(rise, limit - power) * self.scores
         self._resample()
         self._move()
+        return self.powers[-1]
 
     def _rise(self) -> float:
         """Bisects for the conditional ESS (Zhou, Johansen and Aston, 2016), among the particles not ruled out."""
@@ -79,26 +82,42 @@ class _Cloud:
         self.points, self.scores = self.points[parents], self.scores[parents]
 
     def _move(self) -> None:
-        """Random-walk steps shaped like the cloud, until the particles have on average crossed it."""
-        rng, power, n, d = self._rng, self.powers[-1], len(self.points), self.points[0].size
-        cov = np.atleast_2d(np.cov(self.points[self.scores > -math.inf].T, bias=True))
-        # Half the prior's spread stands in when one particle alone is left.
-        cov = cov if np.diag(cov).all() or len(self.powers) > 2 else np.diag(np.atleast_1d(self.points.var(axis=0) / 4))
-        factor = np.linalg.cholesky(cov + np.diag(1e-10 * np.diag(cov) + 1e-300))
-        heights, travelled = self._prior.logpdf(self.points) + power * self.scores, 0.0
+        """Random-walk steps shaped like the cloud, with leaps between them, until particles have crossed the cloud."""
+        rng, n, d = self._rng, len(self.points), self.points[0].size
+        cloud = self.points[self.scores > -math.inf].reshape(-1, d)
+        cov = np.atleast_2d(np.cov(cloud.T, bias=True))
+        if np.ptp(cloud, axis=0).all():  # else one particle alone is left, and the last shape must serve
+            self._factor = np.linalg.cholesky(cov + np.diag(1e-10 * np.diag(cov) + 1e-300))
+        heights, travelled = self._prior.logpdf(self.points) + self.powers[-1] * self.scores, 0.0
         for move in range(self._n_moves or 30 + 15 * d):
             if self._n_moves is None and move >= 5 and travelled > 6 * d:
                 break
+            if move % 3 == 2:
+                self._try(self._leaps(cloud), heights)
+                continue
             jumps = self._size * rng.standard_normal((n, d))
-            proposed = self.points + (jumps @ factor.T).reshape(self.points.shape)
-            priors, scores = self._prior.logpdf(proposed), np.full(n, -math.inf)
-            inside = np.isfinite(priors)
-            scores[inside] = self._score(proposed[inside])
-            with np.errstate(invalid="ignore"):
-                taken = mcmc.accepts((new := priors + power * scores) - heights, rng.random(n))
-            self.points[taken], self.scores[taken], heights[taken] = proposed[taken], scores[taken], new[taken]
+            taken = self._try(jumps @ self._factor.T, heights)
             travelled += (jumps[taken] ** 2).sum() / n
             self._size *= math.exp(taken.mean() - (0.234 + 0.206 / d))
+
+    def _leaps(self, cloud: np.ndarray) -> np.ndarray:
+        """Differences of two particles, whole or in one component, which lead from mode to mode (ter Braak, 2006)."""
+        rng, n, d = self._rng, len(self.points), cloud.shape[1]
+        first, second = rng.integers(len(cloud), size=(2, n))
+        component = rng.integers(2 * d, size=(n, 1))
+        return (cloud[first] - cloud[second]) * ((component >= d) | (component == np.arange(d)))
+
+    def _try(self, steps: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """One Metropolis update, which keeps `heights` up to date. Gives which particles moved."""
+        proposed = self.points + steps.reshape(self.points.shape)
+        priors, scores = self._prior.logpdf(proposed), np.full(len(steps), -math.inf)
+        inside = np.isfinite(priors)
+        scores[inside] = self._score(proposed[inside])
+        with np.errstate(invalid="ignore", over="ignore"):
+            new = priors + self.powers[-1] * scores
+            taken = mcmc.accepts(new - heights, self._rng.random(len(steps)))
+        self.points[taken], self.scores[taken], heights[taken] = proposed[taken], scores[taken], new[taken]
+        return taken
 
 
 def tempered(log_likelihood: Callable[[Any], Any], prior: Any, *, n_particles: int = 4000, ess_fraction: float = 0.7,
@@ -113,13 +132,17 @@ def tempered(log_likelihood: Callable[[Any], Any], prior: Any, *, n_particles: i
     points = law.sample(rng, -(-whole(n_particles, "n_particles", 2 * _ISLANDS) // _ISLANDS) * _ISLANDS)
     score = LogDensity(log_likelihood, points, "log_likelihood", compile)
     cloud = _Cloud(score, law, points, _ISLANDS, rng, ess_fraction, n_moves)
-    while cloud.powers[-1] < 1:
-        if len(cloud.powers) > _MOST_STAGES:
-            raise ArgumentError(
-                f"After {_MOST_STAGES} temperatures the likelihood's power is only {cloud.powers[-1]:.3g}; check that "
-                "the posterior is proper, or lower ess_fraction."
-            )
-        cloud.cool(1.0)
+    with Progress(100, "tempered", "%") as bar:
+        shown = 0
+        while cloud.cool(1.0) < 1:
+            if len(cloud.powers) > _MOST_STAGES:
+                raise ArgumentError(
+                    f"After {_MOST_STAGES} temperatures the likelihood's power is only {cloud.powers[-1]:.3g}; check "
+                    "that the posterior is proper, or lower ess_fraction."
+                )
+            done = int(100 - 100 * math.log(cloud.powers[-1], cloud.powers[1]))  # the powers grow about geometrically
+            bar.advance(done - shown)
+            shown = done
     sample = Sample(cloud.points, cloud.log_weights, families=cloud.islands, temperatures=np.array(cloud.powers))
     if sample.ess < 0.3 * len(points):
         message = "A few islands hold most of the weight, so the standard errors are too small; raise n_particles."
@@ -175,7 +198,9 @@ def anneal(objective: Callable[[Any], Any], bounds: Any, *, n_particles: int = 1
     goal = tolerance * min(spread(), 1.0)
     while spread() > goal + 1e-14 * abs(score.least):
         if len(cloud.powers) > _MOST_STAGES or cloud.powers[-1] > 1e250:
-            message = f"The cloud has not settled (spread {spread():.3g}); raise tolerance, or check for a pole or noise."
+            message = (
+                f"The cloud has not settled (spread {spread():.3g}); raise tolerance, or check for a pole or noise."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             break
         cloud.cool(math.inf)

@@ -72,7 +72,9 @@ class WalkTuner(Tuner):
     rate (Sherlock, Thiery, Roberts and Rosenthal, 2015); shorter steps cannot win that back, so they have a floor.
     """
 
-    def __init__(self, spread: np.ndarray, n_chains: int, n_warmup: int, noise: float = 0.0, scouting: float = 0.25) -> None:
+    def __init__(
+        self, spread: np.ndarray, n_chains: int, n_warmup: int, noise: float = 0.0, scouting: float = 0.25
+    ) -> None:
         d, noise = len(spread), min(noise, 3.0)
         rate = (0.234 + 0.206 / d) / 0.234 * math.erfc(math.sqrt((2.38**2 + 2 * noise**2) / 8))
         super().__init__(spread, n_chains, n_warmup, acceptance=rate, ideal=2.38 / math.sqrt(d), cost=d)

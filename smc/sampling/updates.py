@@ -31,12 +31,16 @@ def metropolis(log_density: Callable[[Any], Any], start: ArrayLike, n_draws: int
     a function from the current point to one, and need not be symmetric.
     """
     if proposal is not None and (bounds is not None or step_size is not None):
-        raise ArgumentError("bounds and step_size shape the random walk, which proposal replaces; give one or the other.")
+        raise ArgumentError(
+            "bounds and step_size shape the random walk, which proposal replaces; give one or the other."
+        )
     if log_density is None:
         raise ArgumentError("log_density must be a function of one point; got None.")
     target, rng = Target(log_density, start, n_chains, bounds=bounds, names=names, compile=compile), generator(seed)
     n_warmup = _warmup(n_warmup, target.d)
-    update = walk(target, slice(None), rng, n_warmup, step_size) if proposal is None else _hastings(target, proposal, rng)
+    update = (
+        walk(target, slice(None), rng, n_warmup, step_size) if proposal is None else _hastings(target, proposal, rng)
+    )
     return target.run(lambda warming: {"accepted": update(warming)}, n_draws, n_warmup, "metropolis")
 
 
@@ -127,7 +131,9 @@ def gibbs(conditionals: Mapping[Any, Any], start: ArrayLike, n_draws: int = 5000
 def _blocks(conditionals: Any, target: Target) -> list[list[int]]:
     if not isinstance(conditionals, Mapping):
         raise ArgumentError("conditionals must be a dict, such as {0: draw_first, (1, 2): draw_others}.")
-    places: dict[Any, int] = {name: k for known in (range(target.d), target.names or ()) for k, name in enumerate(known)}
+    places: dict[Any, int] = {
+        name: k for known in (range(target.d), target.names or ()) for k, name in enumerate(known)
+    }
     blocks = [key if isinstance(key, tuple | range) else [key] for key in conditionals]
     for block in blocks:
         for part in block or [()]:
@@ -146,7 +152,9 @@ def _conditional(target: Target, key: Any, block: list[int], draw: Any, rng: Any
         with naming(f"the conditional of {key!r}"):
             drawn = np.array([draw(point[0] if target.scalar else point, rng) for point in state.points.copy()], float)
             if drawn.size != target.n_chains * len(block) or not np.isfinite(drawn).all():
-                raise ModelError(f"the result must be {len(block)} finite number(s); got {drawn.tolist()} in the chains")
+                raise ModelError(
+                    f"the result must be {len(block)} finite number(s); got {drawn.tolist()} in the chains"
+                )
         state.points[:, block] = drawn.reshape(target.n_chains, -1)
         if keep_heights:
             state.heights = target(state.points)
