@@ -88,8 +88,11 @@ def jit(function: Any = None, *, inner: bool = False, allocates: bool = True, **
     if function is None:
         return functools.partial(jit, inner=inner, allocates=allocates, **options)
     options.update(no_cpython_wrapper=inner, no_cfunc_wrapper=True, _nrt=allocates)
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
     compiled._cache = _LazyCache(function)
+    # numba would compile the function again for each constant that it is called with.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, named: template(tuple(map(types.unliteral, args)), named)
     return compiled
 
 
