@@ -11,11 +11,16 @@ from smc.errors import ArgumentError, suggestion
 
 if TYPE_CHECKING:
     from smc.models.bearings_only import BearingsOnly as BearingsOnly
+    from smc.models.business_cycle import BusinessCycle as BusinessCycle
+    from smc.models.change_points import ChangePoints as ChangePoints
     from smc.models.epidemic import Epidemic as Epidemic
+    from smc.models.fault_diagnosis import FaultDiagnosis as FaultDiagnosis
     from smc.models.growth import Growth as Growth
     from smc.models.local_level import LocalLevel as LocalLevel
+    from smc.models.maneuvering_target import ManeuveringTarget as ManeuveringTarget
     from smc.models.range_robot import RangeRobot as RangeRobot
     from smc.models.stochastic_volatility import StochasticVolatility as StochasticVolatility
+    from smc.models.terrain_navigation import TerrainNavigation as TerrainNavigation
 
 _FOLDER = Path(__file__).parent
 

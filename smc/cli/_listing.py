@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 import textwrap
 
+import numpy as np
+
 from smc import datasets, models
 
 
@@ -30,10 +32,11 @@ def details(name: str) -> str:
             lines.append(f"{title}: {names if isinstance(names, str) else ', '.join(names)}")
     lines.append("Fields" if model.parameters else "It has no fields.")
     for field, value in model.parameters.items():
-        text = (
-            f"<array {value.shape}>"
-            if getattr(value, "size", 0) > 16
-            else repr(getattr(value, "tolist", lambda: value)())
-        )
-        lines.append(f"  {field}={text}")
+        lines.append(f"  {field}={_brief(value)}")
     return "\n".join(lines)
+
+
+def _brief(value: object) -> str:
+    if not isinstance(value, np.ndarray):
+        return repr(value)
+    return f"<array {value.shape}>" if value.size > 16 else repr(value.tolist())

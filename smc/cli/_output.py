@@ -57,11 +57,12 @@ class Destination:
                 render(draw(), files.enter_context(atomic_write(self.plot, "wb")), self.plot)
             if self.path is not None:
                 write(files.enter_context(atomic_write(self.path)))
-            elif self.forced or not self.stdout.isatty():
-                write(self.stdout)
-                self.stdout.flush()
-            else:
-                _console.notes(["To keep the numbers, give -o FILE; to see them here, -o -."])
+                return
+        if self.forced or not self.stdout.isatty():
+            write(self.stdout)
+            self.stdout.flush()
+        else:
+            _console.notes(["To keep the numbers, give -o FILE; to see them here, -o -."])
 
     def deliver_table(self, frame: pd.DataFrame, draw: Callable[[], Any] | None = None) -> None:
         from smc.io.write import write_csv

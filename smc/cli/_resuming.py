@@ -133,7 +133,7 @@ class CatchUp:
             self._pass_over(self._memory.count - overlap)
         elif overlap:
             _console.say(
-                f"warning: The input begins with the same {_console.count(overlap, 'row')} as the checkpoint ends with. "
+                f"warning: The input begins as the checkpoint ends, for {_console.count(overlap, 'row')}. "
                 "That may be chance, so it all counts as new; --resume-from ROW settles it."
             )
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import smc
 from smc import arguments
 from smc.cli import _console, _tables
-from smc.errors import DataError, ImpossibleObservationError
+from smc.errors import ImpossibleObservationError
 from smc.filters import checkpoints
 from smc.io.options import ReadOptions
 from smc.io.stream import Problem, Row, stream_rows

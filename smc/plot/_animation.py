@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -116,9 +117,8 @@ def _animation(figure: Figure, draw: Callable[[int], list[Any]], rows: list[int]
 
         def _repr_html_(self) -> str:
             # A GIF, since a saved notebook shows it without running any script.
-            import base64
-
-            return f'<img alt="The particles, row by row" src="data:image/gif;base64,{base64.b64encode(self.gif()).decode()}">'
+            encoded = base64.b64encode(self.gif()).decode()
+            return f'<img alt="The particles, row by row" src="data:image/gif;base64,{encoded}">'
 
         def __del__(self) -> None:
             """Never having been shown is no cause for a warning."""
