@@ -14,11 +14,11 @@ class ChangePoints(smc.SwitchingLinear):
     noise_sd: float = 1.0
     start: float = 0.0  # a guess at the first level
     start_size: float = 100.0  # the sd of that guess
-    jump_size: float = 8.0
-    outlier_size: float = 10.0
-    jump_probability: float = 0.005
-    outlier_probability: float = 0.005
-    outlier_persistence: float = 0.75  # the probability that another outlier follows one
+    jump_size: float = 5.0
+    outlier_size: float = 12.0
+    jump_probability: float = 0.003
+    outlier_probability: float = 0.01
+    outlier_persistence: float = 0.85  # the probability that another outlier follows one
 
     states = ("level",)
 

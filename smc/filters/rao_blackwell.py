@@ -10,6 +10,7 @@ from smc import arguments
 from smc.errors import UnsupportedError
 from smc.filters.base import Filter
 from smc.filters.core import checked_count, checked_model
+from smc.filters.diagnostics import diagnostics_for
 from smc.filters.kalman import check_linear
 from smc.filters.rao_blackwell_mixed import MixedRecipe
 from smc.filters.rao_blackwell_recipe import KalmanRecipe
@@ -30,13 +31,15 @@ class RaoBlackwellFilter(Filter):
     _recipe: KalmanRecipe
 
     def __init__(self, model: Any, n_particles: int = 1000, *, proposal: str = "optimal",
-                 resampling: str = "systematic", ess_threshold: float = 0.5, move: Any = None, seed: Any = None,
-                 threads: int | None = None, compile: bool = True) -> None:  # fmt: skip
+                 resampling: str = "systematic", ess_threshold: float = 0.5, move: Any = None,
+                 diagnostics: bool = False, seed: Any = None, threads: int | None = None,
+                 compile: bool = True) -> None:  # fmt: skip
         n = checked_count(n_particles)
         arguments.choice(proposal, "proposal", ["optimal", "prior", "enumerate"])
         shared: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "threads": threads}
-        options = {"n_particles": n, "proposal": proposal, "move": move, "compile": compile}
-        super().__init__(_recipe(model, n, proposal, compile), options | shared, seed=seed, extensions=[move], **shared)
+        options = {"n_particles": n, "proposal": proposal, "move": move, "diagnostics": diagnostics, "compile": compile}
+        recipe, extensions = _recipe(model, n, proposal, compile), [move, diagnostics_for(diagnostics)]
+        super().__init__(recipe, options | shared, seed=seed, extensions=extensions, **shared)
 
     @property
     def covariances(self) -> np.ndarray:

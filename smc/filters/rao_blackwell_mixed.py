@@ -11,7 +11,8 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.errors import ModelError
-from smc.filters.rao_blackwell_recipe import KalmanRecipe
+from smc.filters.rao_blackwell_large import looped_kernel
+from smc.filters.rao_blackwell_recipe import KalmanRecipe, is_small
 from smc.filters.recipe import Layout, reweighed
 from smc.filters.stages import Apply, Plan, Resample, Weigh
 from smc.kernels import kalman
@@ -33,7 +34,8 @@ class MixedRecipe(KalmanRecipe):
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
         size = self.model._state_size(situation, row)
         sampled, names, angles = self.model._layout  # type: ignore[attr-defined]
-        return self._layout(Slots(size - sampled, sampled), names, angles, self.n_particles)
+        slots = Slots(size - sampled, sampled, stores_cov=not is_small(size - sampled, 1))
+        return self._layout(slots, names, angles, self.n_particles)
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
         slots, observed = self.slots, situation.y_shape is not None
@@ -47,7 +49,9 @@ class MixedRecipe(KalmanRecipe):
             slots.write(lane, TARGET, belief)
             lane.write(TARGET, layout.n_rows, reweighed(lane, log_weight, evidence) if observed else log_weight)
 
-        return Plan([Apply(self.builder.build(advance, situation)), Weigh(observed), Resample()])
+        small = is_small(slots.size, math.prod(situation.y_shape or ()))
+        kernel = self.builder.build(advance, situation) if small else looped_kernel(self, situation, layout)
+        return Plan([Apply(kernel), Weigh(observed), Resample()])
 
 
 def mixed_step(model: ConditionallyLinear, step: Step, z: list[Value], belief: Belief) -> tuple[Any, Belief, Value]:

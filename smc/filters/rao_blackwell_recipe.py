@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from smc.compiler import ops
+from smc.compiler.ops import Value
 from smc.filters.recipe import Columns, Layout, Recipe, triangle, weighted_quantiles
 from smc.kernels import places as at
 from smc.kernels.kalman_rows import Slots
@@ -28,6 +30,17 @@ class KalmanRecipe(Recipe):
         self.slots, derived = slots, None if slots.stores_cov else slots
         modes = slots.mode_row if slots.has_mode else 0, self.model._mode_names
         return Layout(names, tuple(angles), slots.n_rows, len(names) + slots.packed, capacity, *modes, derived=derived)
+
+    @property
+    def state_size(self) -> int:
+        """The number of leading cloud rows that are the recipe's own."""
+        return self.slots.n_rows
+
+    def draw_state(self, lane: Any, model: Any, rows: Sequence[Value]) -> list[Value]:
+        """A particle's state as a plain particle filter has it, with the linear part drawn from its Gaussian."""
+        mean, lower, scales = self.slots.read(rows.__getitem__)
+        x = mean + lower @ np.array([lane.normal() * np.sqrt(scale) for scale in scales], object)
+        return [*rows[: self.slots.sampled], *x, *rows[self.slots.mode_row : self.slots.n_rows]]
 
     def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         """The mixture's covariance is that of the means, plus the mean of the covariances."""

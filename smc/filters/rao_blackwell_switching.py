@@ -80,6 +80,21 @@ class SwitchingRecipe(KalmanRecipe):
 
         return interpret(looped, batch=True)
 
+    def replay(self, lane: Any, model: Any, step: Step, old: Sequence[Value], mode: Value) -> tuple[list[Value], Value]:
+        """A particle's rows after taking the step's row in `mode`, and the log probability of that mode and `y`.
+
+        `old` holds its rows before. It is for bodies given to `builder`, and so not for modes that are called.
+        """
+        steps, log_share, before = Unrolled(model, step, self.slots, self.angles), 0.0, old[-1]
+        if step._situation.kind == STAY:
+            mode = before
+        elif self.n_modes > 1:
+            log_share = np.log(pick(mode, mode_shares(model, step, before)))
+        idle = log_share == -math.inf
+        belief, evidence = steps.advance(self.slots.read(old.__getitem__), mode, idle)
+        rows = self.slots.entries(belief) + [mode] * self.slots.has_mode
+        return rows, ops.where(idle, -math.inf, log_share + counted(model, step, evidence))
+
     def _advance(self, layout: Layout, lane: Any, model: Any, step: Step, steps: Any) -> None:
         """Draw the mode, from the switch alone or given the observation too, and take its Kalman step."""
         belief, log_weight = steps.read(SOURCE), lane.read(SOURCE, layout.n_rows)

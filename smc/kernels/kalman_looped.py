@@ -16,7 +16,7 @@ from smc.errors import ModelError, ParameterError
 from smc.kernels import kalman
 from smc.kernels.kalman import Belief, Move
 from smc.kernels.kalman_rows import Slots
-from smc.kernels.kalman_unrolled import NOT_FINITE, check_size, singular
+from smc.kernels.kalman_unrolled import NOT_FINITE, check_size, indefinite, singular
 from smc.linear.affine import Affine
 from smc.linear.foreign import CalledMode
 from smc.model.step import Observation, Step
@@ -98,7 +98,10 @@ class Factors:
         if (found := self._known.get(key := cov.tobytes())) is None:
             if len(self._known) > 64:
                 self._known.clear()
-            found = self._known[key] = _factorise(cov)[:2]
+            found = _factorise(cov)
+            if not (found[2] >= 0).all():
+                raise ParameterError(indefinite(affine.label))
+            self._known[key] = found
         matrix, offset = np.array(affine.matrix, float, order="C"), np.array(affine.offset, float)
         return Move(matrix, offset, found[0], found[1], np.array(affine.angles, bool))
 

@@ -19,8 +19,11 @@ from smc.kernels.kalman import Belief, Move, Sensor
 from smc.kernels.kalman_entries import ONE, ZERO, marked, plain
 from smc.kernels.kalman_rows import Slots
 from smc.linear.affine import Affine
+from smc.linear.laws import pick
 from smc.model.step import Observation, Step
 from smc.rows import FIRST, MOVE, STAY
+
+Known = dict[Any, Any]
 
 NOTHING = Belief(np.empty(0, object), np.empty((0, 0), object), np.empty(0, object))  # before the first row
 NOT_FINITE = "the Kalman mean or covariance came out as {value}; look for NaN in u or the matrices, or an unstable F"
@@ -43,28 +46,48 @@ def check_size(y: Observation, sensor: Affine) -> None:
         raise DataError(f"y has {given} but the model's observation has size {len(sensor.cov)}")
 
 
-def as_move(affine: Affine) -> Move:
+def as_move(affine: Affine, known: Known | None = None) -> Move:
     """A first state's or a move's map, with its noise factored and its zeros and ones marked."""
-    lower, scales, margins = kalman.factorise(marked(affine.cov, ones=False))
-    if affine.cov.dtype == object:  # one of floats was checked when it was read
+    known = {} if known is None else known
+    matrix = _once(known, "matrix", affine.matrix, marked)
+    offset = _once(known, "offset", affine.offset, lambda offset: marked(offset, ones=False))
+    return Move(
+        matrix, offset, *_once(known, "cov", affine.cov, lambda cov: _factors(cov, affine.label)), affine.angles
+    )
+
+
+def _once(known: Known, name: str, array: np.ndarray, make: Callable[[np.ndarray], Any]) -> Any:
+    """Modes with the same numbers or symbols share one result, which then needs no choosing between."""
+    key = name, *[id(entry) if type(entry) is Symbol else (entry,) for entry in array.ravel().tolist()]
+    if key not in known:
+        known[key] = make(array)
+    return known[key]
+
+
+def _factors(cov: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
+    if cov.dtype != object and np.count_nonzero(cov) == np.count_nonzero(cov.diagonal()):
+        return marked(np.eye(len(cov))), marked(np.maximum(cov.diagonal(), 0.0), ones=False)
+    lower, scales, margins = kalman.factorise(marked(cov, ones=False))
+    if cov.dtype == object:  # one of floats was checked when it was read
         ok = functools.reduce(operator.and_, [plain(margin) >= 0.0 for margin in margins])
-        ops.require(ok, 0.0, ParameterError, indefinite(affine.label))
-    return Move(marked(affine.matrix), marked(affine.offset, ones=False), lower, scales, affine.angles)
+        ops.require(ok, 0.0, ParameterError, indefinite(label))
+    return lower, scales
 
 
-def as_sensor(affine: Affine, y: Observation) -> Sensor:
+def as_sensor(affine: Affine, y: Observation, known: Known | None = None) -> Sensor:
     """An observation's map, with the row's `y`. A missing component becomes a standard normal, seen at its mean."""
     check_size(y, affine)
-    offset, present = marked(affine.offset, ones=False) - np.array(y.values, object), y.present
-    if present is None:
-        return kalman.sensor_from(as_move(affine)._replace(offset=offset), float(y.size))
-    matrix, cov = affine.matrix.astype(object), affine.cov.astype(object)
-    for i, seen in enumerate(present):
-        offset[i], matrix[i] = ops.where(seen, offset[i], 0.0), [_if_seen(seen, entry) for entry in matrix[i]]
-        cov[i, :i] = cov[:i, i] = [_if_seen(seen & present[j], cov[i, j]) for j in range(i)]
-        cov[i, i] = ops.where(seen, cov[i, i], 1.0)
-    error = as_move(affine._replace(matrix=matrix, cov=cov))._replace(offset=offset)
-    return kalman.sensor_from(error, ops.total(ops.where(seen, 1.0, 0.0) for seen in present))
+    known, present = {} if known is None else known, y.present
+    offset = _once(known, "error", affine.offset, lambda shift: marked(shift, ones=False) - np.array(y.values, object))
+    count: Value = float(y.size)
+    if present is not None:
+        offset, matrix, cov = offset.copy(), affine.matrix.astype(object), affine.cov.astype(object)
+        for i, seen in enumerate(present):
+            offset[i], matrix[i] = ops.where(seen, offset[i], 0.0), [_if_seen(seen, entry) for entry in matrix[i]]
+            cov[i, :i] = cov[:i, i] = [_if_seen(seen & present[j], cov[i, j]) for j in range(i)]
+            cov[i, i] = ops.where(seen, cov[i, i], 1.0)
+        affine, count = affine._replace(matrix=matrix, cov=cov), ops.total(ops.where(s, 1.0, 0.0) for s in present)
+    return kalman.sensor_from(as_move(affine, known)._replace(offset=offset), count)
 
 
 def _if_seen(seen: Value, entry: Value) -> Value:
@@ -73,31 +96,21 @@ def _if_seen(seen: Value, entry: Value) -> Value:
 
 def of_mode(mode: Value, options: Sequence[Any]) -> Any:
     """`options[mode]` for moves, sensors or beliefs. Entries that neighbouring modes share cost nothing."""
-    if type(mode) is not Symbol or len(options) == 1:
-        return options[int(mode) if len(options) > 1 else 0]
-    return _merged([mode <= k for k in range(len(options) - 1)], options)
-
-
-def _merged(tests: list[Value], options: Sequence[Any]) -> Any:
     first = options[0]
+    if all(option is first for option in options):
+        return first
+    if type(mode) is not Symbol:
+        return options[int(mode)]
     if isinstance(first, Belief | Move | Sensor):
-        return type(first)(*(_merged(tests, parts) for parts in zip(*options, strict=True)))
+        return type(first)(*(of_mode(mode, parts) for parts in zip(*options, strict=True)))
     if isinstance(first, tuple):
         return tuple(map(any, zip(*options, strict=True)))
     if not isinstance(first, np.ndarray):
-        return _entry(tests, options)
+        return pick(mode, options)
     made = np.empty(first.size, object)
-    made[:] = [_entry(tests, parts) for parts in zip(*(option.ravel().tolist() for option in options), strict=True)]
+    entries = zip(*(option.ravel().tolist() for option in options), strict=True)
+    made[:] = [e[0] if all(a is e[0] for a in e) else pick(mode, [plain(a) for a in e]) for e in entries]
     return made.reshape(first.shape)
-
-
-def _entry(tests: list[Value], options: Sequence[Any]) -> Any:
-    chosen = options[-1]
-    for k in range(len(options) - 2, -1, -1):
-        a, b = options[k], options[k + 1]
-        if not (a is b or (isinstance(a, float) and isinstance(b, float) and a == b)):
-            chosen = ops.where(tests[k], plain(a), plain(chosen))
-    return chosen
 
 
 def may_be_singular(sensor: Sensor) -> bool:
@@ -112,7 +125,7 @@ def weigh(belief: Belief, sensors: Sequence[Sensor], labels: Sequence[str], mode
     if doubtful := [k for k, one in enumerate(sensors) if may_be_singular(one)]:
         rows = zip(sensor.error.matrix, sensor.error.variances, spreads, strict=True)
         flat = [(plain(r) <= 0.0) & (plain(s) <= kalman.round_off(belief, h)) for h, r, s in rows]
-        fine = np.logical_not(functools.reduce(operator.or_, flat)) | idle
+        fine = ops.where(functools.reduce(operator.or_, flat), idle, True)
         for k in doubtful:
             ops.require(fine | (mode != k), 0.0, ParameterError, singular(labels[k]))
     return after, evidence
@@ -134,7 +147,8 @@ class Unrolled:
         which = "move" if self._kind == MOVE else "start"
         moves = [] if self._kind == STAY else model._maps(which, step, slots.size)
         sensors = [] if step._situation.y_shape is None else model._maps("sensor", step, slots.size)
-        self.moves, self.sensors = _each_once(as_move, moves), _each_once(lambda s: as_sensor(s, step._y), sensors)
+        self.moves = _each_once(as_move, moves)
+        self.sensors = _each_once(lambda sensor, known: as_sensor(sensor, step._y, known), sensors)
         self._labels = [sensor.label for sensor in sensors]
 
     def read(self, port: int, parent: Value = None, count: int = 0) -> Belief:
@@ -154,14 +168,14 @@ class Unrolled:
         evidence, spreads = kalman.foresee(belief, self.moves[k], self.sensors[k])
         if may_be_singular(self.sensors[k]):
             flat = functools.reduce(operator.or_, [plain(spread) <= 0.0 for spread in spreads])
-            ops.require(np.logical_not(flat) | idle, 0.0, ParameterError, singular(self._labels[k]))
+            ops.require(ops.where(flat, idle, True), 0.0, ParameterError, singular(self._labels[k]))
         return evidence
 
     def advance(self, belief: Belief, mode: Value, idle: Value = False) -> tuple[Belief, Value]:
         """The belief after the row, and the log density of its observation. An `idle` particle cannot fail."""
         evidence: Value = 0.0
         if self._kind == FIRST:
-            belief = of_mode(mode, [first_belief(move) for move in self.moves])
+            belief = first_belief(of_mode(mode, self.moves))
         elif self.moves:
             belief = kalman.predict(belief, of_mode(mode, self.moves))
         if self.sensors:
@@ -175,8 +189,10 @@ def first_belief(start: Move) -> Belief:
     return Belief(np.array(mean, object), start.mixing, start.variances)
 
 
-def _each_once(prepare: Callable[[Affine], Any], maps: Sequence[Affine]) -> list[Any]:
-    """Modes whose maps are the same numbers share one result, which then needs no choosing between."""
-    known: dict[Any, Any] = {}
+def _each_once(prepare: Callable[[Affine, Known], Any], maps: Sequence[Affine]) -> list[Any]:
+    known: Known = {}
     keys = [(*(part.tobytes() for part in affine[:3]), affine.angles) for affine in maps]
-    return [known.get(key) or known.setdefault(key, prepare(one)) for key, one in zip(keys, maps, strict=True)]
+    for key, affine in zip(keys, maps, strict=True):
+        if key not in known:
+            known[key] = prepare(affine, known)
+    return [known[key] for key in keys]

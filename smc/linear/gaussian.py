@@ -47,7 +47,7 @@ class LinearGaussian(Assembled):
         parts = (F, Q, H, R, initial_mean, initial_cov, transition_offset, observation_offset, B, states, angles,
                  observed_angles)  # fmt: skip
         self._assemble(dict(zip((*self._required, *self._optional), parts, strict=True)), fields)
-        _ = self._constant_maps
+        _ = self._constant_maps, self._size and self._state_names(self._size)
 
     def initial(self, step: Step) -> Any:
         return Gaussian(self._start(step), ())

@@ -47,11 +47,10 @@ class SwitchingLinear(Assembled):
         self._assemble(dict(zip((*self._required, *self._optional), parts, strict=True)), fields)
         if not isinstance(self.given_rows, int | np.integer) or self.given_rows < 0:
             raise ParameterError(f"given_rows must be a whole number, at least 0; got {self.given_rows!r}.")
-        for name in ("states", "angles"):
-            named = [getattr(mode, name) for mode in self._modes if getattr(mode, name)]
-            if named and not getattr(self, name):
-                vars(self)[name] = named[0]
         self._same_size([mode._size for mode in self._modes], "state")
+        for name in ("states", "angles"):
+            if not getattr(self, name):
+                vars(self)[name] = self._agreed(name) or getattr(self, name)
         sensors = [getattr(mode, "_constant_maps", {}).get("sensor") for mode in self._modes]
         self._same_size([None if sensor is None else len(sensor.cov) for sensor in sensors], "observation")
         _ = self._constant_switch, self._constant_start
@@ -93,6 +92,17 @@ class SwitchingLinear(Assembled):
     @property
     def _runs(self) -> str:  # type: ignore[override]
         return "python" if any(isinstance(mode, CalledMode) for mode in self._modes) else "traced"
+
+    def _agreed(self, name: str) -> tuple[str, ...] | None:
+        """The `states` or `angles` of those modes that have any."""
+        agreed = None
+        for label, mode in zip(self._labels, self._modes, strict=True):
+            own = (names,) if isinstance(names := getattr(mode, name), str) else tuple(() if names is None else names)
+            if own and own != (agreed := agreed or own):
+                raise ModelError(
+                    f"the {name} of {label} are {own}, and those of an earlier mode {agreed}; they must agree"
+                )
+        return agreed
 
     def _same_size(self, sizes: Sequence[int | None], what: str) -> None:
         known = [(label, size) for label, size in zip(self._labels, sizes, strict=True) if size is not None]
