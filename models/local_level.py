@@ -21,3 +21,8 @@ class LocalLevel(smc.LinearGaussian):
     R = property(lambda self: self.observation_variance)
     initial_mean = property(lambda self: self.first_mean)
     initial_cov = property(lambda self: self.first_variance)
+
+    def __post_init__(self) -> None:
+        for name in ("level_variance", "observation_variance", "first_variance"):
+            if getattr(self, name) < 0:
+                raise smc.ParameterError(f"LocalLevel's {name} cannot be negative; got {getattr(self, name)}.")

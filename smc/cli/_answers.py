@@ -84,6 +84,7 @@ class CheckpointedAnswers(Answers):
         self._since: float | None = None  # when the first row came that is not in the checkpoint
         self._unsent: list[str] = []
         self._saves = 0
+        self._written = 0, ""  # the output's length in bytes, and its last line
 
     def add(self, answers: list[Answer]) -> None:
         self._held += map(self._line, answers)
@@ -96,9 +97,7 @@ class CheckpointedAnswers(Answers):
             return
         held, self._held, self._since, self._saves = self._held, [], None, self._saves + 1
         self._unsent_path.write_text(json.dumps({"saves": self._saves, "lines": held}), encoding="utf-8")
-        start = self._file.tell() if self._file is not None and self._is_file() else 0
-        size = start + len("".join([self._header] * (not start and bool(held)) + held).encode())
-        written = (start, size) if self._is_file() else None
+        written = {"before": self._written, "after": self._after(held)} if self._is_file() else None
         self._save({"saves": self._saves, "header": self._header, "written": written})
         if held:
             self._send(held)
@@ -111,7 +110,7 @@ class CheckpointedAnswers(Answers):
             found = json.loads(self._unsent_path.read_text(encoding="utf-8"))
             self._unsent = found["lines"] if found["saves"] == self._saves else []
         if self._is_file():
-            self._continue_file(Path(self._destination.path or ""), *(saved["written"] or (0, 0)))
+            self._continue_file(Path(self._destination.path or ""), saved["written"])
 
     def resend(self, rows: int) -> None:
         """The input repeated its last `rows` rows: answer those whose answers may never have come out."""
@@ -124,19 +123,32 @@ class CheckpointedAnswers(Answers):
         path = self._destination.path
         return path is not None and (os.path.isfile(path) or not os.path.exists(path))
 
-    def _continue_file(self, path: Path, start: int, end: int) -> None:
-        size = path.stat().st_size if path.exists() else 0
-        if size == 0 and (start or not self._unsent):
-            return  # a new file, for the answers from here on
-        with open(path, "a+b") as file:
-            file.seek(0)
-            header = self._header.encode()
-            if not header.startswith(file.read(len(header))) or size < (start if self._unsent else end) or not end:
+    def _continue_file(self, path: Path, written: dict[str, Any] | None) -> None:
+        size, kept = (
+            path.stat().st_size if path.exists() else 0,
+            written and written["before" if self._unsent else "after"],
+        )
+        if written is not None and kept and not kept[0]:  # nothing had been written: begin the file again
+            self.resend(len(self._unsent))
+            return
+        if size == 0:  # a new file, for the answers from here on
+            return
+        length, last_line = kept or (size + 1, "")
+        with open(path, "r+b") as file:
+            file.seek(length - len(ending := last_line.encode()))
+            if size < length or file.read(len(ending)) != ending:
                 raise CheckpointError(f"{path} is not the output that goes with this checkpoint. Give -o another name.")
-            file.truncate(start if self._unsent else end)
-        if size > end:
-            _console.notes([f"{path} went on past the checkpoint, and is cut back to it."])
-        self._file = self._open("a") if start or not self._unsent else None
-        if self._unsent:
-            self._send(self._unsent)
-        self._unsent = []
+            file.truncate(length)
+        self._file, self._written = self._open("a"), (length, last_line)
+        self.resend(len(self._unsent))
+
+    def _send(self, lines: list[str]) -> None:
+        self._written = self._after(lines)
+        super()._send(lines)
+
+    def _after(self, lines: list[str]) -> tuple[int, str]:
+        """What `_written` will be once these lines are."""
+        if not lines:
+            return self._written
+        header = self._header if self._file is None else ""
+        return self._written[0] + len("".join([header, *lines]).encode()), lines[-1]

@@ -21,7 +21,7 @@ from smc.cli._records import load_record
 from smc.cli._steppers import FilterStepper
 from smc.cli._streaming import answer_stream, is_live
 from smc.data import Data
-from smc.errors import ArgumentError, DataError, DegeneracyWarning
+from smc.errors import ArgumentError, DataError, DegeneracyWarning, SMCWarning, UnsupportedError
 from smc.filters.results import Result
 from smc.io.options import ReadOptions
 from smc.progress import Progress
@@ -52,7 +52,7 @@ def run_filter(job: Job, quantiles: str | None) -> None:
 def run_smoother(job: Job, lag: int | None, options: dict[str, Any]) -> None:
     options = {name: value for name, value in options.items() if value is not None}
     if lag is None:
-        _estimate(job, functools.partial(smc.smooth, **options), None)
+        _estimate(job, functools.partial(_smooth, **options), None)
     elif options:
         raise ArgumentError("--lag is a method of its own. Leave out --method, --paths and --mcmc-steps.")
     else:
@@ -120,6 +120,21 @@ def _levels(text: str) -> list[float]:
 
 def _filter(filter: Any, data: Data, quantiles: list[float] | None) -> Result:
     return filter.run(data, quantiles=quantiles)
+
+
+def _smooth(filter: Any, data: Data, **options: Any) -> Result:
+    try:
+        return smc.smooth(filter, data, **options)
+    except UnsupportedError as error:
+        if (
+            "method" in options
+            or "mcmc_steps" in options
+            or "density" not in str(error)
+            or "genealogy" not in str(error)
+        ):
+            raise
+    warnings.warn("The model's transition has no density, so the method is genealogy.", SMCWarning, stacklevel=1)
+    return smc.smooth(filter, data, method="genealogy", **options)
 
 
 def _smooth_with_lag(filter: Any, data: Data, lag: int) -> Result:

@@ -45,8 +45,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _explain(error: BaseException) -> str:
     if hasattr(error, "format_message"):
+        message = error.format_message()
         path = getattr(getattr(error, "ctx", None), "command_path", "smc")
-        return f"{error.format_message()} See `{path} --help`."
+        return f"{message}{'.' * (message[-1:] not in '.?)')} See `{path} --help`."
     if isinstance(error, SMCError):
         return _console.in_flags(str(error))
     if isinstance(error, BrokenPipeError):

@@ -77,15 +77,19 @@ def _dataset(name: str, options: ReadOptions) -> Data:
     return data
 
 
+def truth_order(columns: Sequence[str], model: Any) -> list[int]:
+    """Which of the truth's columns hold the model's first state, its second and so on, as far as they go."""
+    named = {name.casefold(): k for k, name in enumerate(columns)}
+    unnamed = ["x"] if "x" in named and "y" not in named else [f"x{k}" for k in range(len(named))]
+    states = [model.states] if isinstance(model.states, str) else model.states or unnamed
+    places = [columns.index(state) if state in columns else named.get(state.casefold(), -1) for state in states]
+    return places[: [*places, -1].index(-1)]
+
+
 def _with_truth(data: Data, columns: Sequence[str], model: Any) -> Data:
     if data.truth is None:
         return data
-    truth = dict(zip(columns, np.reshape(data.truth, (len(data), -1)).T, strict=True))
-    unnamed = ["x"] if "x" in truth and "y" not in truth else [f"x{k}" for k in range(len(truth))]
-    states = [model.states] if isinstance(model.states, str) else list(model.states or unnamed)
-    while states and states[-1] not in truth:
-        states.pop()
-    if not states or not truth.keys() >= set(states):
-        _console.notes([f"The truth is of {', '.join(truth)}, which are not the model's first states; it is not used."])
-        return replace(data, truth=None)
-    return replace(data, truth=np.column_stack([truth[state] for state in states]))
+    if order := truth_order(columns, model):
+        return replace(data, truth=np.reshape(data.truth, (len(data), -1))[:, order])
+    _console.notes([f"The truth is not used: it is of {', '.join(columns)}, and the model's first state is another."])
+    return replace(data, truth=None)

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
 import smc
 from smc import arguments
-from smc.cli import _console, _tables
-from smc.errors import ImpossibleObservationError
+from smc.cli import _console
+from smc.cli._records import truth_order
+from smc.cli._tables import as_result, only_row
+from smc.errors import DataError, ImpossibleObservationError
 from smc.filters import checkpoints
+from smc.filters.results import Result
 from smc.io.options import ReadOptions
 from smc.io.stream import Problem, Row, stream_rows
 
@@ -48,6 +54,7 @@ class FilterStepper:
         self._filter, self._key = filter, filter._key
         self._grouped = options.group not in (None, "none")
         self._runs = {} if self._grouped else {None: self._start(filter)}
+        self._score = _Score(filter.model)
 
     def parse(self, lines: Iterable[str]) -> Iterator[Row | Problem]:
         return stream_rows(lines, self.options, size=self._size)
@@ -60,22 +67,25 @@ class FilterStepper:
             raise smc.ArgumentError("The stream has a column called group. Give --group group, or --group none.")
         run = self._runs.get(row.group) or self._start(self._member(len(self._runs)))
         try:
-            answers = self._step(run, row)
+            results = self._step(run, row)
         except ImpossibleObservationError as error:
-            answers = self._step(run, row._replace(y=float("nan")))
-            _console.say(f"warning: line {line} is taken as missing. {error}")
+            results = self._step(run, row._replace(y=float("nan")))
+            _console.say(f"warning: line {line} is taken as missing: {str(error).partition('. ')[0]}.")
         self._runs[row.group] = run
-        return [self._named(answer, row.group) for answer in answers]
+        self._score.expect(row)
+        return [self._answer(result, row.group) for result in results]
 
     def finish(self) -> list[Answer]:
         runs = {} if self._lag is None else self._runs
-        return [self._named(_row(one, run), group) for group, run in runs.items() for one in run.flush()]
+        return [self._answer(as_result([one], run), group) for group, run in runs.items() for one in run.flush()]
 
     def save(self, path: str, extras: dict[str, Any]) -> None:
-        checkpoints.save(self if self._grouped else self._runs[None], path, extras)
+        checkpoints.save(self if self._grouped else self._runs[None], path, extras | {"score": self._score.packed()})
 
     def restore(self, path: str) -> dict[str, Any]:
-        return checkpoints.restore(self if self._grouped else self._runs[None], path)
+        extras = checkpoints.restore(self if self._grouped else self._runs[None], path)
+        self._score = _Score(self._filter.model, extras.get("score"))
+        return extras
 
     def summary(self) -> list[str]:
         runs, title = self._runs.values(), f"{type(self._filter).__name__} on {type(self._filter.model).__name__}"
@@ -83,6 +93,7 @@ class FilterStepper:
         return [
             f"{title}: {groups}{_console.count(sum(run.n_steps for run in runs), 'step')}",
             f"log-likelihood: {sum(run.log_likelihood for run in runs):.4f}",
+            *self._score.summary(),
         ]
 
     def _member(self, position: int) -> Any:
@@ -91,16 +102,17 @@ class FilterStepper:
     def _start(self, filter: Any) -> Any:
         return filter if self._lag is None else smc.FixedLagSmoother(filter, self._lag)
 
-    def _step(self, run: Any, row: Row) -> list[Answer]:
+    def _step(self, run: Any, row: Row) -> list[Result]:
         if self._quantiles:  # `run` takes them before resampling, as it does for a file
             parts = {"times": row.time, "u": row.u, "sensors": row.sensor}
             given = {name: [part] for name, part in parts.items() if part is not None}
-            return [_tables.only_row(run.run([row.y], **given, quantiles=self._quantiles))]
+            return [run.run([row.y], **given, quantiles=self._quantiles)]
         estimate = run.step(row.y, time=row.time, u=row.u, sensor=row.sensor)
-        return [] if estimate is None else [_row(estimate, run)]
+        return [] if estimate is None else [as_result([estimate], run)]
 
-    def _named(self, answer: Answer, group: Any) -> Answer:
-        return [*answer, ("group", group)] if self._grouped else answer
+    def _answer(self, result: Result, group: Any) -> Answer:
+        self._score.add(result, group)
+        return [*only_row(result), ("group", group)] if self._grouped else only_row(result)
 
     def _pack(self) -> dict[str, Any]:
         pack = checkpoints.pack if self._lag is None else smc.FixedLagSmoother._pack
@@ -119,5 +131,26 @@ class FilterStepper:
         self._key, self._runs = content["key"], runs
 
 
-def _row(estimate: Any, run: Any) -> Answer:
-    return _tables.only_row(_tables.as_result([estimate], run))
+class _Score:
+    """The running RMSE of a stream that carries its truth. With a lag, each truth waits for its estimate."""
+
+    def __init__(self, model: Any, saved: dict[str, Any] | None = None) -> None:
+        saved = saved or {"squares": 0.0, "count": 0, "waiting": []}
+        self._order = functools.lru_cache(1)(functools.partial(truth_order, model=model))
+        self._squares, self._count = saved["squares"], saved["count"]
+        self._waiting = defaultdict(deque, {group: deque(truths) for group, truths in saved["waiting"]})
+
+    def expect(self, row: Row) -> None:
+        self._waiting[row.group].append(row.truth and [row.truth[k] for k in self._order(row.truth_names)])
+
+    def add(self, result: Result, group: Any) -> None:
+        if self._waiting[group] and (truth := self._waiting[group].popleft()):
+            with contextlib.suppress(DataError):  # the truth is missing in this row
+                self._squares, self._count = self._squares + result.rmse([truth]) ** 2, self._count + 1
+
+    def packed(self) -> dict[str, Any]:
+        waiting = [(group, list(truths)) for group, truths in self._waiting.items() if truths]
+        return {"squares": self._squares, "count": self._count, "waiting": waiting}
+
+    def summary(self) -> list[str]:
+        return [f"RMSE against the truth: {(self._squares / self._count) ** 0.5:.4g}"] if self._count else []

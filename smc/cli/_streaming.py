@@ -10,6 +10,8 @@ import select
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from smc.cli import _console
 from smc.cli._answers import Answers, CheckpointedAnswers
 from smc.cli._flags import StreamFlags
@@ -18,6 +20,7 @@ from smc.cli._records import standard_input
 from smc.cli._resuming import CatchUp, Memory
 from smc.cli._steppers import Stepper
 from smc.errors import ArgumentError, CheckpointError, DataError, ModelError
+from smc.io.atomic import remove_leftovers
 from smc.io.options import MAX_PREAMBLE
 from smc.io.records import Problem
 from smc.io.stream import _lines
@@ -26,7 +29,7 @@ from smc.io.stream import _lines
 def is_live(data: str, flags: StreamFlags, hindrance: str | None) -> bool:
     """Whether DATA is to be answered line by line. `hindrance` names anything asked for that needs all of it first."""
     if flags.checkpoint is not None and data != "-":
-        raise ArgumentError(f"--checkpoint is for streams. Give - for the data, and feed it with `< {data}`.")
+        raise ArgumentError("--checkpoint is for streams. Give - for the data, and feed it to standard input.")
     if flags.checkpoint is not None and hindrance:
         raise ArgumentError(f"--checkpoint is for answering line by line, but {hindrance} needs the whole record.")
     if flags.resume_from is not None and flags.checkpoint is None:
@@ -51,6 +54,7 @@ class _Stream:
             self.answers = Answers(destination)
             return
         self.answers = answers = CheckpointedAnswers(destination, flags.checkpoint, self._save)
+        remove_leftovers(flags.checkpoint)
         if os.path.exists(flags.checkpoint):
             self._restore(flags.checkpoint, answers)
         elif flags.resume_from:
@@ -86,7 +90,7 @@ class _Stream:
             answers = self._stepper.answer(item, item.line - self._offset)
             self._taken += 1
         except (DataError, ModelError) as error:
-            if isinstance(error, ModelError) and self._taken < 2 and not self._resumed:
+            if isinstance(error, ModelError) and self._taken < 2 and not self._resumed and not _lacks_input(item):
                 raise  # a model that cannot start, or cannot move, would fail on every line
             self._skip(item.line, _console.in_flags(str(error)))
         if self._flags.checkpoint is not None:
@@ -127,7 +131,11 @@ class _Stream:
         self._stepper.save(self._flags.checkpoint or "", {"input": self._memory.packed(), "output": output})
 
     def _restore(self, path: str, answers: CheckpointedAnswers) -> None:
-        extras = self._stepper.restore(path)
+        try:
+            extras = self._stepper.restore(path)
+        except CheckpointError as error:
+            mend = "Resume with the model and flags of the run that wrote it, or give --checkpoint a new name."
+            raise CheckpointError(f"{str(error).rstrip('.')}. {mend}") from error
         self._resumed = True
         if "input" not in extras:  # saved from Python: nothing is known of the input, so all of it is new
             _console.notes([f"Resuming from {path}."])
@@ -136,6 +144,10 @@ class _Stream:
         self._memory = Memory(extras["input"])
         _console.notes([f"Resuming from {path}, after {_console.count(self._memory.count, 'row')}."])
         answers.resume(extras["output"])
+
+
+def _lacks_input(item: Any) -> bool:
+    return getattr(item, "u", None) is not None and bool(np.isnan(item.u).any())
 
 
 class _Input(io.RawIOBase):

@@ -27,6 +27,7 @@ class RowReader:
         self.group = one_column(sheet, options.group, "--group", ("group",))
         self.observed = sheet.find(options.observe, "--observe")
         self.truth = [k for k, name in enumerate(sheet.names) if name.lower().startswith("true_")]
+        self.truth_names = tuple(sheet.names[k][len("true_") :] for k in self.truth)
         self.inputs = sheet.find(options.input, "--input")
         if options.input is None:
             self.inputs = [k for k in _family(sheet, "u") if k not in self.observed]
@@ -44,7 +45,8 @@ class RowReader:
         sensor = None if self.sensor is None else _sensor(cells[self.sensor])
         group = None if self.group is None else _cells.label(cells[self.group]) or ""
         truth = self._truth(cells) if self.truth else None
-        return Row(line, self._y(cells), time, u, sensor, group, [truth] if isinstance(truth, float) else truth)
+        truth = [truth] if isinstance(truth, float) else truth
+        return Row(line, self._y(cells), time, u, sensor, group, truth, self.truth_names)
 
     def _reader(self, columns: list[int], options: ReadOptions) -> Callable[[Cells], Value]:
         readers = [(k, _cells.number_reader(self.sheet.mark(k, options))) for k in columns]

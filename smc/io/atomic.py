@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import glob
 import os
 import secrets
 import stat
@@ -13,7 +14,7 @@ from typing import IO, Any
 
 from smc.errors import ArgumentError, SMCError
 
-__all__ = ["WriteError", "atomic_write", "check_writable"]
+__all__ = ["WriteError", "atomic_write", "check_writable", "remove_leftovers"]
 
 
 class WriteError(ArgumentError, OSError):
@@ -68,6 +69,14 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         else:
             return
     raise WriteError(f"Cannot write {os.fspath(path)}: {cause}.")
+
+
+def remove_leftovers(path: str | os.PathLike[str]) -> None:
+    """Delete the scratch files that killed writers of `path` left. Call it only when nobody else is writing there."""
+    target = Path(os.path.realpath(path))
+    if len(target.name) < 40:  # a longer name shares its scratch files' prefix with others
+        for scratch in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 12}.tmp"):
+            scratch.unlink(missing_ok=True)
 
 
 def _is_special(path: str | os.PathLike[str]) -> bool:

@@ -138,7 +138,7 @@ def _table(opened: _Opened, options: ReadOptions, size: int | None, notes: list[
     if reader.clock:
         rows = _in_time_order(rows, notes)
         times = _time_array([row.time for row in rows])  # type: ignore[misc]
-    _, y, _, u, sensors, groups, truth = zip(*rows, strict=True)
+    _, y, _, u, sensors, groups, truth, _ = zip(*rows, strict=True)
     _note_similar(sensors, notes)
     data = Data(
         _stack(y),
@@ -149,8 +149,8 @@ def _table(opened: _Opened, options: ReadOptions, size: int | None, notes: list[
         groups=None if reader.group is None else np.array(groups, dtype=object),
         name=name,
     )
-    observed, inputs, true = ([sheet.names[k] for k in ks] for ks in (reader.observed, reader.inputs, reader.truth))
-    return Table(data, observed, inputs, [column[len("true_") :] for column in true], notes)
+    observed, inputs = ([sheet.names[k] for k in ks] for ks in (reader.observed, reader.inputs))
+    return Table(data, observed, inputs, list(reader.truth_names), notes)
 
 
 def _fixes(opened: _Opened, options: ReadOptions, notes: list[str]) -> Fixes:

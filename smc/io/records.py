@@ -21,6 +21,7 @@ class Row(NamedTuple):
     sensor: str | int | None = None
     group: str | None = None
     truth: list[float] | None = None
+    truth_names: tuple[str, ...] = ()  # of the columns of `truth`, without "true_"
 
 
 class Fix(NamedTuple):

@@ -27,7 +27,7 @@ _MOST_STATES, _MOST_NAMED = 6, 10
 def plot_result(result: Result, path: PathLike | None = None, *, states: str | Sequence[str] | None = None,
                 truth: Any = None, level: float | None = None, ess: bool = True, title: str | None = None,
                 figure: Figure | None = None) -> Figure:  # fmt: skip
-    """Each state's mean and band over time, the modes and the ESS; and the path, if there are states `x` and `y`.
+    """Each state's mean and band over time, the modes and the ESS; with states `x` and `y`, also the path.
 
     `states` picks the panels, by default the first six. `truth`, `(T, d)` or its leading columns, is by default the
     data's own. The band is a normal one of probability `level`; by default, the result's outer quantiles if it has
@@ -45,13 +45,16 @@ def plot_result(result: Result, path: PathLike | None = None, *, states: str | S
     if filtered is not None:
         layers = [(filtered, FILTERED, "filtered"), (result, ESTIMATE, "smoothed")]
     with_ess, plane = ess and (result.n_particles or 1) > 1, planar(result.state_names)
-    heights = [1.0] * len(shown) + [0.6] * (bool(result.mode_names) + with_ess)
+    with_error = plane is not None and not np.isnan(truth[:, plane]).any(1).all()
+    heights = [1.0] * len(shown) + [0.6] * (with_error + bool(result.mode_names) + with_ess)
     figure, panels, map_ = _lay_out(heights, plane is not None, figure)
     times, time_name = _panels.time_axis(result)
     for ax, k in zip(panels, shown, strict=False):
         _draw_state(ax, times, k, layers, truth, level)
+    if with_error:
+        _draw_errors(panels[len(shown)], times, plane, layers, truth)
     if result.mode_names:
-        _panels.draw_modes(panels[len(shown)], times, result.mode_probabilities, result.mode_names)
+        _panels.draw_modes(panels[len(shown) + with_error], times, result.mode_probabilities, result.mode_names)
     if with_ess:
         _draw_ess(panels[-1], times, layers)
     _panels.label_time(panels[-1], times, time_name)
@@ -178,6 +181,15 @@ def _draw_state(ax: Axes, times: np.ndarray, k: int, layers: list[Any], truth: n
     if not np.isnan(truth[:, k]).all():
         _panels.draw_line(ax, times, truth[:, k], is_angle, color=TRUTH, linewidth=0.8, linestyle="--", label="truth")
     _panels.style(ax, name)
+
+
+def _draw_errors(ax: Axes, times: np.ndarray, plane: Any, layers: list[Any], truth: np.ndarray) -> None:
+    """The distance from the true position, which the path is usually too small to show."""
+    for result, colour, _ in layers:
+        distance = np.hypot(*(result.mean[:, plane] - truth[:, plane]).T)
+        _panels.draw_line(ax, times, distance, False, color=colour, linewidth=0.8)
+    _panels.style(ax, "error")
+    ax.set_ylim(bottom=0)
 
 
 def _draw_ess(ax: Axes, times: np.ndarray, layers: list[Any]) -> None:
