@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
+from smc.batch import BatchError, run_jobs
 from smc.errors import ArgumentError, DegeneracyWarning, SMCWarning
 from smc.filters.base import Filter
 from smc.filters.core import past_row
@@ -120,9 +121,6 @@ def sample(kind: type[Chain], pf: Filter, rows: Rows, prior: Prior, *, n_draws: 
         noise = noise_of(Objective(lambda point: likelihood(point, new_seed(rng)), 30).repeated(centre, 30))
     except KeyboardInterrupt:
         noise = float(np.mean([chain.noise for chain in rounds.chains]))
-    finally:
-        for chain in rounds.chains:
-            chain.likelihood.stopped = True
     return _posterior(rounds, n_draws, noise, (len(rows), size))
 
 
@@ -189,31 +187,31 @@ class Rounds:
 
 
 def _each(function: Any, chains: list[Chain], executor: Any) -> list[Any]:
-    from concurrent.futures import ThreadPoolExecutor
-
-    pool = ThreadPoolExecutor(arguments.cores())
     try:
-        return list(pool.map(function, chains))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        return run_jobs(function, chains, executor, label="sampling", unit="chain")  # type: ignore[no-any-return]
+    except BatchError as error:
+        failure = next(iter(error.errors.values()))
+    raise failure  # the chains share one model, so one's own error says all
 
 
 def _posterior(rounds: Rounds, n_draws: int, noise: float, path_shape: tuple[int, int]) -> Posterior:
     chains, first, found = rounds.chains, rounds.chains[0], rounds.gathered()
     if not found:
         empty = np.empty((len(chains), 0))
-        found = {name: empty for name in first.statistics} | {"point": np.empty((*empty.shape, len(first.start)))}
+        found = dict.fromkeys(first.statistics, empty) | {"point": np.empty((*empty.shape, len(first.start)))}
         found |= {"path": np.empty((*empty.shape, *path_shape))} if first.keep_paths else {}
     points, notes = found.pop("point"), []
     if (n_kept := points.shape[1]) < n_draws:
         when = f"after {n_kept:,} of {n_draws:,} draws" if n_kept else "during the warm-up, before any draw"
         notes.append((f"The chains were interrupted {when}.", SMCWarning))
     if n_kept and (failed := [chain.likelihood for chain in chains if chain.likelihood.n_failures]):
-        notes.append((f"The model failed at {sum(one.n_failures for one in failed):,} proposals, which were refused,"
-                      f" so the prior is in effect cut off there. One was {failed[0].failure}.", SMCWarning))  # fmt: skip
+        note = (f"The model failed at {sum(one.n_failures for one in failed):,} proposals, which were refused, so the"
+                f" prior is in effect cut off there. One was {failed[0].failure}.")  # fmt: skip
+        notes.append((note, SMCWarning))
     if n_kept and (advice := first.advice(noise)):
         notes.append((advice, DegeneracyWarning))
     for note, category in notes:
         warnings.warn(note, category, stacklevel=4)
-    return Posterior(first.prior.space.named(points), paths=found.pop("path", None), modes=found.pop("modes", None),
-                     stats=found, noise=noise, interrupted=n_kept < n_draws, notes=[note for note, _ in notes])  # fmt: skip
+    paths, modes, samples = found.pop("path", None), found.pop("modes", None), first.prior.space.named(points)
+    return Posterior(samples, stats=found, paths=paths, modes=modes, noise=noise, interrupted=n_kept < n_draws,
+                     notes=[note for note, _ in notes])  # fmt: skip

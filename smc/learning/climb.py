@@ -50,35 +50,71 @@ class Climb:
         self._objective, self._bounded, self._rng = objective, bounded, rng
         self.point = start.copy()
         self.widths = np.where(bounded, 0.5, np.where(start == 0, 0.25, 0.25 * abs(start)))
+        self._edges: list[tuple[int, float]] = []  # an axis and an offset along it
+        self._leapt: set[tuple[int, bool]] = set()
 
     def run(self) -> None:
         with contextlib.suppress(Spent):
             self._sweep()
             for _ in range(_MOST_ROUNDS):
                 self._evolve()
-                if not self._sweep():
+                if not (self._sweep() or self._leap()):
                     return
+
+    def _leap(self) -> bool:
+        """Climb again from the far edges of broad shelves, where a ridge that noise hid may rise. Says if one did."""
+        for axis, offset in self._edges:
+            if (axis, offset > 0) in self._leapt:
+                continue
+            self._leapt.add((axis, offset > 0))
+            before, home = self._objective.repeated(self.point, 7), self.point
+            self.point, higher = home + offset * np.eye(len(home))[axis], False
+            try:
+                self._evolve()
+                higher = np.median(self._objective.repeated(self.point, 7)) > np.median(before) + 0.5 + noise_of(before)
+            finally:
+                self.point = self.point if higher else home
+            if higher:
+                return True
+        return False
 
     def _sweep(self) -> bool:
         """Search along each axis. Says whether that gained much."""
         gained, values = False, self._objective.repeated(self.point, 5)
+        self._edges = []
         for axis in range(len(self.point)):
             noise, here = noise_of(values), float(np.median(values))
-            line = self._line(axis, here, 3 + 3 * noise)
+            line = self._line(axis, here, noise)
             top = max(line.values())
             # The nearest that is as good as the best: farther out may be a plateau, from which it is hard to return.
             best = min((at for at, value in line.items() if value >= top - 0.05 - 2.5 * noise), key=abs)
             falls = [abs(at - best) / math.sqrt(2 * min(top - value, 50))
                      for at, value in line.items() if at != best and value < top - 1 - 2.5 * noise]  # fmt: skip
             self.widths[axis] = min(min(falls, default=self.widths[axis]), 1 if self._bounded[axis] else math.inf)
+            self._note_edges(axis, {at - best: value for at, value in line.items()}, top - 3 - 3 * noise, noise)
             if best:
                 self.point[axis] += best
                 values = self._objective.repeated(self.point, 5)
                 gained |= bool(np.median(values) > here + 0.5 + noise)
         return gained
 
-    def _line(self, axis: int, here: float, fall: float) -> dict[float, float]:
-        """Values by their offset along an axis, each way until they have fallen by `fall`."""
+    def _note_edges(self, axis: int, line: dict[float, float], floor: float, noise: float) -> None:
+        """A shelf is a stretch above `floor` that is far longer, or more lopsided, than a normal hill's would be.
+
+        Under much noise, any long stretch may be one.
+        """
+        above = [at for at, value in line.items() if value >= floor]
+        for edge, other in ((min(above), max(above)), (max(above), min(above))):
+            if self._bounded[axis]:
+                broad = abs(edge) >= 2 and (abs(edge - other) > 5 or noise > 1)
+            else:
+                broad = abs(edge) > 8 * abs(other) > 0
+            if broad and min(line) < edge < max(line):
+                self._edges.append((axis, edge))
+
+    def _line(self, axis: int, here: float, noise: float) -> dict[float, float]:
+        """Values by their offset along an axis, each way until they have clearly fallen."""
+        fall, patience = 3 + 3 * noise, 3 if noise > 1 else 1  # much noise comes with rare, deep drops
         line, unit, step = {0.0: here}, np.eye(len(self.point))[axis], 2 * float(self.widths[axis])
 
         def value(offset: float) -> float:
@@ -94,10 +130,11 @@ class Climb:
         if self._bounded[axis]:
             offsets = [offset for offset in offsets if offset < 0.8] + list(map(float, _ALONG_A_LOGARITHM))
         for sign in (1, -1):
-            top = here
+            top, n_below = here, 0
             for offset in offsets:
                 top = max(top, value(sign * offset))
-                if value(sign * offset) < top - fall:
+                n_below = n_below + 1 if value(sign * offset) < top - fall else 0
+                if n_below == patience:
                     break
         return line
 

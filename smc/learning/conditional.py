@@ -72,7 +72,9 @@ class ConditionalRecipe(_PathRecipe):
     gives way to the path, whose ancestor is drawn by weight times the density of the move to it.
     """
 
-    n_clouds = 3
+    @property
+    def n_clouds(self) -> int:  # type: ignore[override]
+        return 3
 
     def layout(self, situation: Situation, row: Any) -> Layout:
         return super().layout(situation, row).reserve("ancestry", scratch=1)

@@ -13,13 +13,10 @@ from smc.errors import DataError, FieldError, ImpossibleObservationError, ModelE
 from smc.filters.base import Filter
 from smc.filters.runner import Record
 from smc.learning.space import Space
+from smc.progress import Progress
 from smc.rows import Rows, read_rows
 
 ROUND_OFF = 1e-7  # noise below this, in a log-likelihood, is none
-
-
-class Stopped(Exception):
-    """Ends an evaluation on a thread, once the main thread has had Ctrl-C."""
 
 
 def checked_filter(pf: Any, caller: str) -> Filter:
@@ -51,20 +48,15 @@ class Likelihood:
     def __init__(self, pf: Filter, rows: Rows, space: Space, **options: Any) -> None:
         self.pf, self.rows, self.space = pf._like(), rows, space
         self.options = {name: value for name, value in options.items() if name in pf._options}
-        self.n_runs, self.n_failures, self.failure, self.stopped = 0, 0, "", False
+        self.n_failures, self.failure = 0, ""
 
     def filter_at(self, point: np.ndarray, seed: int) -> Filter:
         return self.pf._like(self.space.model_at(point), seed=seed, quiet=True, **self.options)
 
     def run(self, pf: Filter, record: Record | None = None) -> float:
-        self.n_runs += 1
-        pf._advance(self.rows, pf._new_reports(self.rows), record, progress=self)
+        with Progress(len(self.rows), "filtering") as progress:  # through which Ctrl-C reaches a thread
+            pf._advance(self.rows, pf._new_reports(self.rows), record, progress=progress)
         return pf.log_likelihood
-
-    def advance(self, _: int) -> None:
-        """The filter calls this between chunks of rows, as it would a progress bar."""
-        if self.stopped:
-            raise Stopped
 
     def __call__(self, point: np.ndarray, seed: int) -> float:
         """The log-likelihood's estimate, or -inf."""

@@ -34,7 +34,7 @@ class Space:
         self.support, self.bounded = Support(low, high), np.isfinite(low) | np.isfinite(high)
         self.labels = [f"{name}{list(i) or ''}" for name, shape in self.shapes.items() for i in np.ndindex(shape)]
         edges = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
-        self._slices = dict(zip(self.shapes, map(slice, edges, edges[1:]), strict=False))
+        self.slices = dict(zip(self.shapes, map(slice, edges, edges[1:]), strict=False))
         self.start = self._inside(given)
 
     def __len__(self) -> int:
@@ -53,7 +53,7 @@ class Space:
     def named(self, points: np.ndarray) -> Values:
         """Points `(..., d)` by name. One point gives floats for its scalars."""
         found = {
-            name: points[..., at].reshape(points.shape[:-1] + self.shapes[name]) for name, at in self._slices.items()
+            name: points[..., at].reshape(points.shape[:-1] + self.shapes[name]) for name, at in self.slices.items()
         }
         return {name: value.copy() if value.ndim else float(value) for name, value in found.items()}
 
@@ -78,8 +78,11 @@ class Prior:
         self.space = Space({name: _ends_of_prior(name, part) for name, part in prior.items()}, model, build, start)
 
     def log_density(self, point: np.ndarray) -> float:
-        values = self.space.named(point)
-        return float(sum(np.sum(part.logpdf(values[name])) for name, part in self._parts.items()))
+        values, total = point.tolist(), 0.0
+        with np.errstate(all="ignore"):
+            for part, at in zip(self._parts.values(), self.space.slices.values(), strict=True):
+                total += sum(part._logpdf(values[k : k + part.size]) for k in range(at.start, at.stop, part.size))
+        return float(total)
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
         shapes = self.space.shapes

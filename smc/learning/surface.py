@@ -30,6 +30,7 @@ class Local(NamedTuple):
     curvature: np.ndarray  # the negative of the Hessian
     slope_cov: np.ndarray
     curvature_error: float
+    scatter: float  # of the values about it
     n_points: int
 
 
@@ -59,7 +60,8 @@ def regress(u: np.ndarray, values: np.ndarray) -> Local:
     upper, slope, square = np.zeros((d, d)), slice(1, 1 + d), slice(1 + d, 1 + d + len(i))
     upper[i, j] = found[square]
     error = 2 * math.sqrt(np.diag(cov)[square][i == j].mean())
-    return Local(level + found[0], found[slope], -(upper + upper.T), cov[slope, slope], error, n)
+    scatter = 1.48 * float(np.median(abs(residuals))) * math.sqrt(n / (n - x.shape[1]))
+    return Local(level + found[0], found[slope], -(upper + upper.T), cov[slope, slope], error, scatter, n)
 
 
 class Summit:
@@ -71,7 +73,7 @@ class Summit:
                  rng: np.random.Generator) -> None:  # fmt: skip
         self._objective, self._bounded, self._rng, d = objective, bounded, rng, len(centre)
         self.centre, self.converged = centre.copy(), False
-        self._design, self._radius = np.diag(widths), 1.0
+        self._design, self._radius, self._share = np.diag(widths), 1.0, 1.0
         self._longest = np.where(bounded, _LONGEST, 1000 * widths)
         self._n_terms = _features(np.zeros((1, d))).shape[1]
         self._points, self._values = np.empty((0, d)), np.empty(0)
@@ -96,24 +98,32 @@ class Summit:
 
     def _round(self, noise: float) -> bool:
         """Evaluate a design and take a step. Says whether the top has been found."""
-        d, wanted = len(self.centre), min(max(1.2 * math.sqrt(noise), _LEAST_RADIUS), _MOST_RADIUS)
+        d = len(self.centre)
         local = self._survey(max(self._n_terms, 15 if noise else 6))
         if local is None:
             self._design = self._design / 2
             return False
         self._latest = local, self._design
+        wanted = self._wanted_radius(local, noise)
         step, shape = self._newton(local)
         gain, chance = local.slope @ step / 2, np.trace(shape.T @ local.slope_cov @ shape) / self._radius**2 / 2
         stretch = np.linalg.svd(shape, compute_uv=False)
         steady = gain < 0.02 * self._radius**2 + 3 * chance and stretch[0] < 1.6 and stretch[-1] > 0.6
         self.centre = self.centre + self._design @ step * min(1.0, 2 / (float(np.linalg.norm(step)) + 1e-300))
-        if not steady or self._radius < 1.5 * wanted:
-            radius = max(self._radius, wanted) if self._radius < wanted / 1.2 else self._radius
+        if not steady or self._radius < 1.3 * wanted:
+            radius = wanted if self._radius < wanted / 1.2 else self._radius
         else:
             radius, steady = max(wanted, self._radius / 8), False
         self._design, self._radius = self._design @ shape * (radius / self._radius), radius
         precise = 2 * chance / d < _PRECISION**2 and local.curvature_error < 0.1 * radius**2
         return bool(steady and (precise or not noise or local.n_points > 150 + 60 * d + 2 * self._n_terms))
+
+    def _wanted_radius(self, local: Local, noise: float) -> float:
+        """Wide enough for the curvature to show through the noise, and narrower if the surface then does not fit."""
+        usual = min(1.2 * math.sqrt(noise), _MOST_RADIUS)
+        if local.scatter > 1.5 * noise and self._radius < 1.3 * self._share * usual:
+            self._share = max(0.75 * self._share, 0.4)
+        return max(self._share * usual, _LEAST_RADIUS)
 
     def _survey(self, n_pairs: int) -> Local | None:
         """Add mirrored pairs of points, and fit to all that are near. None if too many of those are impossible."""
