@@ -76,8 +76,8 @@ def report(title, model, quantity, shown):
     for name, n in FILTERS:
         found = measure(lambda y, seed, name=name, n=n: ours(name, n, model, y, seed), paths, shown)
         rows.append([name if " " in name else f'`"{name}"`', f"{n:,}", *found])
-    print(f"\n**{title}**\n")
-    print(table(["filter", "particles", "µs a step", f"{quantity} RMSE", "in the median record", "wrong mode"], rows))
+    print(f"**{title}**\n")
+    table(["filter", "particles", "µs a step", f"{quantity} RMSE", "in the median record", "wrong mode"], rows)
 
 
 if __name__ == "__main__":

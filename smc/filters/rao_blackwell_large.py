@@ -20,7 +20,7 @@ from smc.filters.recipe import Layout, reweighed
 from smc.kernels.kalman_looped import Columns, Factors, no_move, rows_at, step_columns
 from smc.kernels.kalman_unrolled import check_size
 from smc.kernels.places import SCRATCH, SOURCE, TARGET
-from smc.linear.affine import Affine, weighted_sum
+from smc.linear.affine import Affine, is_number, weighted_sum
 from smc.linear.conditional import tied_noise
 from smc.model.step import Step
 from smc.rows import FIRST, MOVE, Situation
@@ -83,7 +83,10 @@ def _draw_and_map(recipe: KalmanRecipe, lane: Any, model: Any, step: Step) -> tu
             z = [ops.wrap(value) if angle else value for value, angle in zip(z, model._layout.angles, strict=False)]
             tied, told = tied_noise(drift, slots.size)
             errors = np.array([mean - z[k] for k, mean in zip(tied, told.offset, strict=True)], object)
-            maps["told"] = told._replace(offset=errors, angles=tuple(model._layout.angles[k] for k in tied))
+            # A component that neither the linear states nor any noise can move tells nothing.
+            rows = [k for k, row in enumerate(told.matrix) if not all(is_number(v, 0) for v in (*row, told.cov[k, k]))]
+            angles = tuple(model._layout.angles[tied[k]] for k in rows)
+            maps["told"] = Affine(told.matrix[rows], errors[rows], told.cov[np.ix_(rows, rows)], told.label, angles)
         maps["move"] = model._linear_move(drift, z, step, slots.size)
     if step._situation.y_shape is not None:
         maps["sensor"] = model._linear(z, step, "sensor", slots.size)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,19 @@ def is_small(size: int, observed: int, repeats: int = 1) -> bool:
     return 5 * size**3 + repeats * (4 * observed * size**2 + 4 * observed**2 * size) + observed**3 <= _MOST_UNROLLED
 
 
+@functools.cache
+def _live_cov(slots: Slots) -> Callable[[Any], list[Value]]:
+    """One object for equal slots, by which the kernel that is made from it is found again."""
+    return slots.live_cov
+
+
 class KalmanRecipe(Recipe):
     """A particle is a Gaussian over the linear states, beside a mode or sampled states. `slots` says where."""
 
     slots: Slots
 
     def _layout(self, slots: Slots, names: tuple[str, ...], angles: Sequence[bool], capacity: int) -> Layout:
-        self.slots, derived = slots, None if slots.stores_cov else slots
+        self.slots, derived = slots, None if slots.stores_cov else _live_cov(slots)
         modes = slots.mode_row if slots.has_mode else 0, self.model._mode_names
         return Layout(names, tuple(angles), slots.n_rows, len(names) + slots.packed, capacity, *modes, derived=derived)
 

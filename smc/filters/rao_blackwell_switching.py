@@ -15,6 +15,7 @@ from smc.compiler.interpreter import interpret
 from smc.compiler.kernel import Kernel
 from smc.compiler.ops import Value
 from smc.errors import ModelError
+from smc.filters.rao_blackwell_patterns import Pattern, pattern_of
 from smc.filters.rao_blackwell_recipe import KalmanRecipe, is_small
 from smc.filters.recipe import Layout, reweighed
 from smc.filters.stages import Apply, Hook, Plan, Resample, Weigh
@@ -57,15 +58,31 @@ class SwitchingRecipe(KalmanRecipe):
     def plan(self, situation: Situation, layout: Layout) -> Plan:
         weigh = Weigh(situation.y_shape is not None)
         if self.proposal == "enumerate":
-            children = self.build(functools.partial(self._branch, layout), situation)
+            children = self._own(self._branch, situation, layout)
             return Plan([Apply(children, count=layout.capacity), weigh, Hook(_pruning(), purpose=1)])
-        advance = Apply(self.build(functools.partial(self._advance, layout), situation))
+        advance = Apply(self._own(self._advance, situation, layout))
         return Plan([advance, weigh, Resample()] if self.n_modes > 1 else [advance, weigh])
+
+    def _unrolls(self, situation: Situation) -> bool:
+        repeats = self.n_modes if self.proposal == "optimal" else 1
+        return not self.looped and is_small(self.slots.size, math.prod(situation.y_shape or ()), repeats)
+
+    def _own(self, method: Callable[..., None], situation: Situation, layout: Layout) -> Kernel:
+        """As `build`, for the two bodies below, which need not be traced again for new values of constant matrices."""
+        pattern = pattern_of(self.model, situation, self.slots.size) if self._unrolls(situation) else None
+        if pattern is None:
+            return self.build(functools.partial(method, layout), situation)
+
+        def body(lane: Any, model: Pattern, step: Step) -> None:
+            method(layout, lane, model, step, Unrolled(model, step, self.slots, self.angles, regular=model.regular))
+
+        count = self.n_particles if self.proposal == "enumerate" else None
+        purpose = self.proposal, count, self.n_modes, self.slots, layout.n_rows, layout.angles
+        return pattern.kernel(body, situation, purpose)
 
     def build(self, body: StepsBody, situation: Situation) -> Kernel:
         """The kernel of a body that reaches the Kalman step through `steps`, unrolled or looped as suits the model."""
-        observed = math.prod(situation.y_shape or ())
-        if not self.looped and is_small(self.slots.size, observed, self.n_modes if self.proposal == "optimal" else 1):
+        if self._unrolls(situation):
             kernel = self.builder.build(
                 lambda lane, model, step: body(lane, model, step, Unrolled(model, step, self.slots, self.angles)),
                 situation,
@@ -79,21 +96,6 @@ class SwitchingRecipe(KalmanRecipe):
                 body(lane, self.model, step, Looped(self.model, step, self.slots, self.angles, self._factors))
 
         return interpret(looped, batch=True)
-
-    def replay(self, lane: Any, model: Any, step: Step, old: Sequence[Value], mode: Value) -> tuple[list[Value], Value]:
-        """A particle's rows after taking the step's row in `mode`, and the log probability of that mode and `y`.
-
-        `old` holds its rows before. It is for bodies given to `builder`, and so not for modes that are called.
-        """
-        steps, log_share, before = Unrolled(model, step, self.slots, self.angles), 0.0, old[-1]
-        if step._situation.kind == STAY:
-            mode = before
-        elif self.n_modes > 1:
-            log_share = np.log(pick(mode, mode_shares(model, step, before)))
-        idle = log_share == -math.inf
-        belief, evidence = steps.advance(self.slots.read(old.__getitem__), mode, idle)
-        rows = self.slots.entries(belief) + [mode] * self.slots.has_mode
-        return rows, ops.where(idle, -math.inf, log_share + counted(model, step, evidence))
 
     def _advance(self, layout: Layout, lane: Any, model: Any, step: Step, steps: Any) -> None:
         """Draw the mode, from the switch alone or given the observation too, and take its Kalman step."""

@@ -75,7 +75,3 @@ def _each(function: Any, array: np.ndarray) -> np.ndarray:
 def marked(array: np.ndarray, *, ones: bool = True) -> np.ndarray:
     """A copy of an array of floats and symbols with its zeros, and its `ones`, marked."""
     return _each(_marked if ones else _marked_zero, array)
-
-
-def unmarked(array: np.ndarray) -> np.ndarray:
-    return _each(plain, array)

@@ -66,7 +66,7 @@ class Slots(NamedTuple):
         for row, value in enumerate(self.entries(belief), self.sampled):
             lane.write(port, row, value)
 
-    def __call__(self, lane: Any) -> list[Value]:
+    def live_cov(self, lane: Any) -> list[Value]:
         """The packed covariance of the live cloud's particle, for a layout's `derived`."""
         return _packed_cov(self.read(lambda row: lane.read(TARGET, row)))
 

@@ -51,9 +51,8 @@ def as_move(affine: Affine, known: Known | None = None) -> Move:
     known = {} if known is None else known
     matrix = _once(known, "matrix", affine.matrix, marked)
     offset = _once(known, "offset", affine.offset, lambda offset: marked(offset, ones=False))
-    return Move(
-        matrix, offset, *_once(known, "cov", affine.cov, lambda cov: _factors(cov, affine.label)), affine.angles
-    )
+    mixing, variances = _once(known, "cov", affine.cov, lambda cov: _factors(cov, affine.label))
+    return Move(matrix, offset, mixing, variances, affine.angles)
 
 
 def _once(known: Known, name: str, array: np.ndarray, make: Callable[[np.ndarray], Any]) -> Any:
@@ -117,17 +116,17 @@ def may_be_singular(sensor: Sensor) -> bool:
     return any(v is not ONE and (v is ZERO or type(v) is Symbol or v <= 0) for v in sensor.error.variances)
 
 
-def weigh(belief: Belief, sensors: Sequence[Sensor], labels: Sequence[str], mode: Value, angles: Sequence[bool],
+def weigh(belief: Belief, sensors: Sequence[Sensor], labels: Sequence[str | None], mode: Value, angles: Sequence[bool],
           idle: Value = False) -> tuple[Belief, Value]:  # fmt: skip
-    """`kalman.update` by the mode's sensor, checked unless the particle is `idle`. `labels` name each mode's R."""
+    """`kalman.update` by the mode's sensor, checked unless the particle is `idle`. `labels` name each R to check."""
     sensor = of_mode(mode, sensors)
     after, evidence, spreads = kalman.update(belief, sensor, angles)
-    if doubtful := [k for k, one in enumerate(sensors) if may_be_singular(one)]:
+    if doubtful := {k: label for k, label in enumerate(labels) if label and may_be_singular(sensors[k])}:
         rows = zip(sensor.error.matrix, sensor.error.variances, spreads, strict=True)
         flat = [(plain(r) <= 0.0) & (plain(s) <= kalman.round_off(belief, h)) for h, r, s in rows]
         fine = ops.where(functools.reduce(operator.or_, flat), idle, True)
-        for k in doubtful:
-            ops.require(fine | (mode != k), 0.0, ParameterError, singular(labels[k]))
+        for k, label in doubtful.items():
+            ops.require(fine | (mode != k), 0.0, ParameterError, singular(label))
     return after, evidence
 
 
@@ -139,17 +138,18 @@ def check_finite(belief: Belief, idle: Value = False) -> None:
 class Unrolled:
     """One row's Kalman step under each mode of a `LinearGaussian` or a `SwitchingLinear`, for one particle.
 
-    `moves` is empty where the time has not changed, and `sensors` where the observation is missing.
+    `moves` is empty where the time has not changed, and `sensors` where the observation is missing. `regular` says
+    that every R is known to be positive definite.
     """
 
-    def __init__(self, model: Any, step: Step, slots: Slots, angles: Sequence[bool]) -> None:
+    def __init__(self, model: Any, step: Step, slots: Slots, angles: Sequence[bool], *, regular: bool = False) -> None:
         self._kind, self._slots, self._angles, self._lane = step._situation.kind, slots, angles, step._lane
         which = "move" if self._kind == MOVE else "start"
         moves = [] if self._kind == STAY else model._maps(which, step, slots.size)
         sensors = [] if step._situation.y_shape is None else model._maps("sensor", step, slots.size)
         self.moves = _each_once(as_move, moves)
         self.sensors = _each_once(lambda sensor, known: as_sensor(sensor, step._y, known), sensors)
-        self._labels = [sensor.label for sensor in sensors]
+        self._labels = [None if regular else sensor.label for sensor in sensors]
 
     def read(self, port: int, parent: Value = None, count: int = 0) -> Belief:
         """The particle's own belief, or that of `parent` among `count`."""
@@ -166,9 +166,9 @@ class Unrolled:
     def foresee(self, belief: Belief, k: int, idle: Value) -> Value:
         """The log density of the observation, were the move made in mode `k`."""
         evidence, spreads = kalman.foresee(belief, self.moves[k], self.sensors[k])
-        if may_be_singular(self.sensors[k]):
+        if (label := self._labels[k]) and may_be_singular(self.sensors[k]):
             flat = functools.reduce(operator.or_, [plain(spread) <= 0.0 for spread in spreads])
-            ops.require(ops.where(flat, idle, True), 0.0, ParameterError, singular(self._labels[k]))
+            ops.require(ops.where(flat, idle, True), 0.0, ParameterError, singular(label))
         return evidence
 
     def advance(self, belief: Belief, mode: Value, idle: Value = False) -> tuple[Belief, Value]:

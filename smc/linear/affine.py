@@ -51,7 +51,7 @@ def numbers(value: Any, name: str) -> np.ndarray:
             raise TypeError
         array = np.array(value, dtype=object if traced else float)
         if traced:
-            array.flat = [v.tape.number(v) if type(v) is Symbol else float(v) for v in array.flat]
+            array.flat[:] = [v.tape.number(v) if type(v) is Symbol else float(v) for v in array.flat]
     except (TypeError, ValueError):
         raise ParameterError(f"{name} must be a number or an array of numbers; got {value!r:.80}") from None
     if not array.size or not (traced or np.isfinite(array).all()):

@@ -210,7 +210,7 @@ def tied_noise(drift: Drift, size: int) -> tuple[list[int], Affine]:
                 "return Normal or MultivariateNormal for it, within Independent(...) if others differ"
             )
     tied = [k for k, flag in enumerate(normal) if flag]
-    mean, cov = Independent([part for part in parts if is_normal(part)])._moments()
+    mean, cov = Independent(*filter(is_normal, parts))._moments()
     label = f"the covariance from {drift.context}"
     return tied, Affine(coupling[tied], numbers(mean, "the mean"), numbers(cov, label), label, (False,) * len(tied))
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from smc.compiler import ops
-from smc.errors import FieldError, ModelError, ParameterError
+from smc.errors import FieldError, ModelError, ParameterError, UnsupportedError
 from smc.linear.affine import Affine, as_matrix, as_vector, numbers
 from smc.linear.assembled import Assembled
 from smc.linear.foreign import CalledMode, as_mode
@@ -139,19 +139,8 @@ class SwitchingLinear(Assembled):
         known = self._constant_switch
         return _switch_matrix(self.switch(step), self._labels) if known is None else known  # type: ignore[attr-defined]
 
-    def _starts(self, step: Step) -> list[Affine]:
-        """Each mode's law of the first state."""
-        return self._maps("start", step, None)
-
-    def _moves(self, step: Step, size: int) -> list[Affine]:
-        """Each mode's move into the step's row, for a state of that size."""
-        return self._maps("move", step, size)
-
-    def _sensors(self, step: Step, size: int) -> list[Affine]:
-        """Each mode's observation at the step's row."""
-        return self._maps("sensor", step, size)
-
     def _maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
+        """Each mode's "start", "move" into the step's row, or "sensor" at it, for a state of that size."""
         maps = [self._mode_map(k, which, step, size) for k in range(len(self._modes))]
         self._same_size([len(one.cov) for one in maps], "observation" if which == "sensor" else "state")
         return maps
@@ -174,9 +163,14 @@ class SwitchingLinear(Assembled):
 
     # To a plain particle filter, the mode is one more component of the state: the last.
 
-    @property
+    @property  # type: ignore[misc]
     def _mode_names(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.mode_names
+
+    def _log_likelihood(self, x: State, step: Step) -> Any:
+        if self.given_rows:
+            raise UnsupportedError("only a Kalman step can condition on given_rows; use smc.RaoBlackwellFilter")
+        return super()._log_likelihood(x, step)
 
     def _part(self, which: str, x: State, step: Step, k: int) -> Gaussian:
         if isinstance(self._modes[k], CalledMode):

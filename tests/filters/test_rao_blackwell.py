@@ -203,6 +203,18 @@ def test_new_values_do_not_compile_again():
     assert machine.counts.total() == before
 
 
+def test_a_kernel_that_is_used_again_has_the_new_values():
+    """Each model differs from the one before in one entry, which becomes 0, 1, its neighbour's, or another number."""
+    rng, y = np.random.default_rng(0), np.array([[0.5], [2], [-1]])
+    modes = [random_parts(rng, 1, 1) for _ in range(2)]
+    for name in modes[0]:
+        for value in (0.0, 1.0, modes[0][name].item(), 0.37):
+            modes[1][name] = np.full_like(modes[1][name], value)
+            switch = [[0.37, 0.63], [value % 1, 1 - value % 1]]
+            result = smc.RaoBlackwellFilter(switching(modes, switch, [0.4, 0.6]), 8, proposal="enumerate").run(y)
+            assert_exact(result, over_all_paths(modes, switch, [0.4, 0.6], y))
+
+
 def test_bad_options():
     with pytest.raises(smc.ArgumentError, match="Did you mean 'optimal'"):
         smc.RaoBlackwellFilter(problem()[0], proposal="optimum")
