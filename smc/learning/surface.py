@@ -121,8 +121,8 @@ class Summit:
     def _wanted_radius(self, local: Local, noise: float) -> float:
         """Wide enough for the curvature to show through the noise, and narrower if the surface then does not fit."""
         usual = min(1.2 * math.sqrt(noise), _MOST_RADIUS)
-        if local.scatter > 1.5 * noise and self._radius < 1.3 * self._share * usual:
-            self._share = max(0.75 * self._share, 0.4)
+        if local.scatter > 2 * noise and len(self._noises) > 1 and self._radius < 1.3 * self._share * usual:
+            self._share = max(0.75 * self._share, 0.5)
         return max(self._share * usual, _LEAST_RADIUS)
 
     def _survey(self, n_pairs: int) -> Local | None:
