@@ -1,5 +1,8 @@
 """Tracking: motion and sensor parts that compose into a model, and a tracker for GPS fixes that needs no model."""
 
+from smc.tracking.gps.online import OnlineTracker
+from smc.tracking.gps.result import Track
+from smc.tracking.gps.tracker import track
 from smc.tracking.motion import ConstantAcceleration, ConstantVelocity, CoordinatedTurn, Motion, Odometry
 from smc.tracking.scans import Scan
 from smc.tracking.sensors import Bearing, Position, Range, RangeBearing, Sensor
@@ -12,11 +15,14 @@ __all__ = [
     "CoordinatedTurn",
     "Motion",
     "Odometry",
+    "OnlineTracker",
     "Position",
     "Range",
     "RangeBearing",
     "Reacquire",
     "Scan",
     "Sensor",
+    "Track",
     "compose",
+    "track",
 ]

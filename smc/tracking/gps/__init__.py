@@ -1,0 +1,1 @@
+"""The inside of `smc.track`. What is public is exported by `smc.tracking`."""

@@ -1,0 +1,110 @@
+"""The Rao-Blackwellised filter and smoother on the tracker's model, and what their results say of each fix."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smc.compiler.kernel import Kernel
+from smc.filters.core import FilterState
+from smc.filters.rao_blackwell import RaoBlackwellFilter
+from smc.model.building import KernelBuilder, ModelBody
+from smc.rows import Situation
+from smc.smoothing import smooth
+from smc.tracking.gps.chart import Anchor
+from smc.tracking.gps.legs import Leg
+from smc.tracking.gps.model import IS_WILD, KIND_OF_MODE, KINDS, Levels, inputs, switching_model
+
+COLUMNS = ("latitude", "longitude", "speed", "course", "position_sd", "speed_sd", *(f"p_{kind}" for kind in KINDS),
+           "mode", "outlier")  # fmt: skip
+
+_SMOOTHING_PARTICLES = 64
+_PIECE, _OVERLAP = 3000, 300  # rows: a long track is smoothed in pieces, so that its clouds fit in little memory
+
+
+class _KeepingBuilder(KernelBuilder):
+    """Traces each kernel once, which takes longer than running it over a short track."""
+
+    def __init__(self) -> None:
+        super().__init__(switching_model())
+        self._kept: dict[tuple[str, Situation], Kernel] = {}
+
+    def build(self, body: ModelBody, situation: Situation) -> Kernel:
+        if (key := (getattr(body, "func", body).__qualname__, situation)) not in self._kept:
+            self._kept[key] = super().build(body, situation)
+        return self._kept[key]
+
+
+@functools.cache
+def _builder(n_particles: int) -> KernelBuilder:
+    return _KeepingBuilder()
+
+
+class TrackFilter(RaoBlackwellFilter):
+    """A filter that shares its kernels with all others of its size."""
+
+    def __init__(self, model: Any, n_particles: int, **options: Any) -> None:
+        super().__init__(model, n_particles, **options)
+        self._recipe.builder = _builder(n_particles)
+
+
+def new_filter(n_particles: int, key: int) -> TrackFilter:
+    made = TrackFilter(switching_model(), n_particles, proposal="enumerate", threads=1, seed=0)
+    made._set_state(FilterState(key))
+    return made
+
+
+class Belief(NamedTuple):
+    """What is known at one fix, or in columns at many. Vectors are complex, and variances are means over the axes."""
+
+    position: Any
+    velocity: Any
+    position_variance: Any
+    velocity_variance: Any
+    modes: Any
+
+    @classmethod
+    def of(cls, result: Any) -> Belief:
+        """From a filter's estimate or a smoother's result."""
+        (x, y, vx, vy), variances = result.mean.T[:4], np.diagonal(result.cov, 0, -2, -1).T
+        spreads = (variances[0] + variances[1]) / 2, (variances[2] + variances[3]) / 2
+        return cls(x + 1j * y, vx + 1j * vy, *spreads, result.mode_probabilities)
+
+    @property
+    def wild(self) -> Any:
+        """The probability that the fix is an outlier."""
+        return self.modes @ IS_WILD
+
+    def columns(self, place: Anchor) -> dict[str, Any]:
+        """The `COLUMNS`, given the place at which `position` lies."""
+        kinds = np.clip(self.modes @ KIND_OF_MODE, 0.0, 1.0).T
+        values = (place.latitude, place.longitude, abs(self.velocity), place.azimuth(self.velocity),
+                  np.sqrt(self.position_variance), np.sqrt(self.velocity_variance), *kinds,
+                  _KIND_NAMES[kinds.argmax(0)], self.wild > 0.5)  # fmt: skip
+        return dict(zip(COLUMNS, values, strict=True))
+
+
+_KIND_NAMES = np.array(KINDS, object)
+
+
+def smoothed(leg: Leg, levels: Levels, key: int) -> Belief:
+    """The belief at each fix, given all of them."""
+    pieces, n = [], len(leg.y)
+    for start in range(0, n, _PIECE):
+        first = max(start - _OVERLAP, 0)
+        part = leg.part(np.arange(first, min(start + _PIECE + _OVERLAP, n)))
+        filter = new_filter(_SMOOTHING_PARTICLES, key ^ start)
+        whole = Belief.of(smooth(filter, part.observations, u=inputs(part.rows, levels), mcmc_steps=2))
+        pieces.append([column[start - first :][:_PIECE] for column in whole])
+    return Belief(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+
+
+def blended(beliefs: list[Belief], weights: np.ndarray) -> Belief:
+    """The mixture of several beliefs about the same fixes."""
+    mean = Belief(*(np.tensordot(weights, np.array(column), 1) for column in zip(*beliefs, strict=True)))
+    position, velocity = (weights @ [abs(one[k] - mean[k]) ** 2 / 2 for one in beliefs] for k in (0, 1))
+    return mean._replace(
+        position_variance=mean.position_variance + position, velocity_variance=mean.velocity_variance + velocity
+    )

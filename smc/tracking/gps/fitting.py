@@ -1,0 +1,153 @@
+"""Fits the tracker's levels to a track, by the likelihood that its own filter gives.
+
+That likelihood is a little noisy, so the search takes wide steps, along one line at a time, on the levels' logarithms.
+A weak prior holds whatever the track says nothing about.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from smc.tracking.gps.filtering import new_filter
+from smc.tracking.gps.legs import SHORTEST_STEP, Leg
+from smc.tracking.gps.model import Levels, inputs
+
+_PARTICLES = 8
+_RARE = 1e-6  # the odds of a kind of motion that a track does not show
+USUAL_NOISE = 3.0  # metres, for a track too short to tell
+_STEPS = Levels(0.15, 1.5, 1.0, 1.0, 0.5, 0.8, 1.0, 1.2, 0.8, 1.5, 1.0, 1.2, 1.0)
+_SPREADS = np.array(Levels(2.0, 2.0, 2.5, 2.0, 1.5, 1.5, 1.5, 2.0, 1.2, 2.0, 1.2, 1.5, 2.0))
+
+
+def typical(noise: float, agility: float, dt: float) -> Levels:
+    """Levels for a track that looks as if its velocity wandered by `agility` in a second, with fixes `dt` apart."""
+    span = max(dt, (noise**2 * dt / agility**2) ** 0.25)  # the time over which a smoother averages
+    return Levels(
+        noise=noise,
+        drift=min(0.02 * noise / math.sqrt(span), 0.1),
+        steady=0.1 * agility,
+        rough=0.3 * agility,
+        acceleration=agility / math.sqrt(span),
+        persistence=4 * span,
+        kick=5 * agility * math.sqrt(span),
+        kick_rate=0.002 / span,
+        dwell=10 * span,
+        stop_odds=0.1,
+        manoeuvre_odds=0.7,
+        outlier_odds=0.01,
+    )
+
+
+def _direction(**steps: float) -> np.ndarray:
+    return np.array([steps.get(name, 0.0) for name in Levels._fields])
+
+
+def lines(*names: str) -> list[np.ndarray]:
+    return [_direction(**{name: getattr(_STEPS, name)}) for name in names]
+
+
+_SCALE = _direction(steady=1, rough=1, acceleration=1, kick=1)
+SWITCHING = lines("steady", "acceleration", "rough", "noise", "persistence", "manoeuvre_odds", "dwell", "stop_odds",
+                  "kick_rate", "kick", "drift", "outlier_odds")  # fmt: skip
+_SMOOTH = [*lines("acceleration", "rough"), _direction(acceleration=0.4, persistence=0.8), *lines("noise")]
+
+
+class Candidate(NamedTuple):
+    """Fitted levels, the lines along which they may vary, the centre of their prior, and their log evidence."""
+
+    levels: Levels
+    free: list[np.ndarray]
+    centre: Levels
+    evidence: float
+
+
+class Search:
+    """The search for the levels of one leg."""
+
+    def __init__(self, leg: Leg, key: int) -> None:
+        self._leg, self._key, self._y = leg, key, leg.observations
+        rows = leg.rows
+        timed = (rows.fresh == 0) & (rows.dt > SHORTEST_STEP)
+        self.dt = float(np.median(rows.dt[timed])) if timed.any() else 1.0
+        # Positions that repeat were rounded, or held by the receiver. They must not pass for a perfect one.
+        self._least_noise = (
+            0.3 if np.mean(rows.stray < 1e-6) > 0.02 and np.mean(rows.x[1:] ** 2 < 1e-12) > 0.02 else 0.01
+        )
+
+    def likelihood(self, levels: Levels, attempt: int = 0) -> float:
+        filter = new_filter(_PARTICLES, self._key ^ attempt)
+        return float(filter.run(self._y, u=inputs(self._leg.rows, levels)).log_likelihood)
+
+    def _score(self, point: np.ndarray, centre: Levels, spreads: np.ndarray) -> float:
+        levels, distance = Levels(*np.exp(point)), (point - np.log(centre._replace(noise=USUAL_NOISE))) / spreads
+        if levels.noise < 0.99 * self._least_noise or levels.outlier_odds > 0.3 or abs(distance).max() > 8:
+            return -math.inf
+        return self.likelihood(levels) - 0.5 * float(distance @ distance)
+
+    def improve(self, levels: Levels, centre: Levels, directions: Iterable[np.ndarray], looseness: float = 1) -> Levels:
+        point = np.log(levels._replace(noise=max(levels.noise, self._least_noise)))
+        spreads = _SPREADS * np.where(_SCALE > 0, looseness, 1)
+        best = self._score(point, centre, spreads)
+        for direction in directions:
+            point, best = _climb(lambda trial: self._score(trial, centre, spreads), point, best, direction)
+        return Levels(*np.exp(point).tolist())
+
+    def candidate(self, levels: Levels, centre: Levels, free: list[np.ndarray], sweeps: int) -> Candidate:
+        """The evidence is measured on new random numbers, since the search has picked the luck of its own."""
+        levels = self.improve(levels, centre, free * sweeps)
+        likelihood = (self.likelihood(levels, 1) + self.likelihood(levels, 2)) / 2
+        return Candidate(levels, free, centre, likelihood - 0.3 * len(free))
+
+    def realigned(self, old: Candidate) -> Candidate:
+        """`old`, fitted again to this leg, whose x axes lie along the course."""
+        free = [*lines("along"), *old.free[:3]]
+        return self.candidate(self.improve(old.levels, old.centre, free), old.centre, [*lines("along"), *old.free], 1)
+
+    def steady(self) -> Levels:
+        """The levels of a target that is always steady. The search starts high: from below, corners look wild."""
+        strays = self._leg.rows.stray / self._leg.rows.accuracy
+        noise, corner = np.maximum(np.quantile(strays, [0.5, 0.85]) / 1.5, [self._least_noise, 0.1])
+        agility = corner / self.dt**1.5
+        start = _always_steady(typical(noise, agility, self.dt), agility)
+        (finer,) = lines("noise")
+        steps = [1.5 * _SCALE, 3 * finer, 0.5 * _SCALE, finer, 0.25 * _SCALE]
+        return self.improve(start, start, steps, looseness=2)
+
+    def candidates(self) -> list[Candidate]:
+        """The best levels for a target that switches, for one that is always steady, and for one that never is."""
+        rough = self.steady()
+        centre = typical(rough.noise, rough.steady, self.dt)
+        switching = self.candidate(centre, centre, SWITCHING, 2)
+        centre = centre._replace(outlier_odds=switching.levels.outlier_odds)
+        steady = _always_steady(centre, rough.steady)
+        smooth = steady._replace(steady=0.01 * rough.steady, manoeuvre_odds=1 / _RARE, rough=0.1 * rough.steady,
+                                 acceleration=0.7 * centre.acceleration)  # fmt: skip
+        found = [self.candidate(steady, steady, [0.25 * _SCALE], 1), self.candidate(smooth, smooth, _SMOOTH, 1)]
+        return [switching, *found]
+
+
+def _always_steady(levels: Levels, agility: float) -> Levels:
+    """With so short a dwell, another kind of motion has to beat the odds anew at every fix."""
+    rare = levels._replace(stop_odds=_RARE, manoeuvre_odds=_RARE, kick_rate=0.01 * levels.kick_rate)
+    return rare._replace(steady=agility, dwell=SHORTEST_STEP)
+
+
+def _climb(score: Callable[[np.ndarray], float], point: np.ndarray, best: float,
+           direction: np.ndarray) -> tuple[np.ndarray, float]:  # fmt: skip
+    """Step along a line while the score rises, then go to the top of the parabola through the last three points."""
+    ahead = score(point + direction)
+    behind = score(point - direction) if ahead <= best else -math.inf
+    if behind > best:
+        direction, ahead, behind = -direction, behind, ahead
+    while ahead > best:
+        point, behind, best = point + direction, best, ahead
+        ahead = score(point + direction)
+    bend = 2 * best - ahead - behind
+    if not 0 < bend < math.inf or abs(shift := 0.5 * (ahead - behind) / bend) < 0.15:
+        return point, best
+    top = score(point + shift * direction)
+    return (point + shift * direction, top) if top > best - 2 else (point, best)

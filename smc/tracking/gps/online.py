@@ -1,0 +1,237 @@
+"""The tracker that answers each fix at once, and fits its levels to the latest fixes as it goes."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+import os
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any, ClassVar
+
+import numpy as np
+
+from smc import arguments
+from smc.errors import CheckpointError, DataError
+from smc.filters import checkpoints
+from smc.filters.core import FilterState
+from smc.tracking.gps.chart import Anchor
+from smc.tracking.gps.filtering import COLUMNS, Belief, new_filter
+from smc.tracking.gps.fitting import SWITCHING, USUAL_NOISE, Search, typical
+from smc.tracking.gps.legs import SHORTEST_STEP, Leg, is_gap, lay_out, relative_accuracy, usual_accuracy
+from smc.tracking.gps.model import IS_SURPRISE, Levels, Row, inputs
+
+_PARTICLES = 16
+_WINDOW = 256  # the latest fixes, to which the levels are fitted
+_RESCALE_AT = (4, 8, 16, 32, 64, 128)  # fixes, after which the levels are found from scratch
+_RECENT = 48  # the fixes that they are found from when the track has changed its character
+_MOST_SURPRISE = 0.3  # the running share of fixes that look wild or abrupt, beyond which it has
+_FIRST_PACE = 100.0  # m/s
+
+
+@dataclass(frozen=True)
+class _Vehicle:
+    """All that is known of one vehicle. The filter counts its position from `anchor`."""
+
+    state: FilterState
+    levels: Levels
+    centre: Levels
+    window: np.ndarray  # rows of seconds, latitude, longitude, accuracy, and 1 at the start of a segment
+    anchor: Anchor
+    position: complex = 0j
+    velocity: complex = 0j
+    accuracy: float = math.nan  # the reported accuracy at which the noise is `levels.noise`
+    interval: float = 0.0
+    stray: float = 0.0
+    surprise: float = 0.0
+    count: int = 0
+    segment: int = -1
+    time: Any = None
+
+
+class OnlineTracker:
+    """Tracks GPS fixes as they arrive, from those before them alone, in constant memory for each vehicle."""
+
+    columns: ClassVar[tuple[str, ...]] = ("time", *COLUMNS, "segment", "raw_latitude", "raw_longitude", "elevation",
+                                          "group")  # fmt: skip
+
+    def __init__(self, *, seed: Any = None) -> None:
+        self._key = arguments.key_from(seed)
+        self._vehicles: dict[Any, _Vehicle] = {}
+        self._filter = new_filter(_PARTICLES, 0)
+        # Each vehicle starts from this blank row, so that one filter can take up any of them without being rebuilt.
+        self._filter.step([0.0, 0.0], u=[*Row(1, 0, 0, 1, 1, 0, 0, 1), *typical(1.0, 1.0, 1.0)])
+        self._blank = self._filter._state()
+
+    @property
+    def n_fixes(self) -> int:
+        """How many fixes it has taken."""
+        return sum(vehicle.count for vehicle in self._vehicles.values())
+
+    def last_time(self, group: Any = None) -> Any:
+        """The time of that vehicle's latest fix; None if it has had none."""
+        return self._vehicles[group].time if group in self._vehicles else None
+
+    def step(self, time: Any, latitude: float, longitude: float, *, accuracy: float | None = None,
+             elevation: float | None = None, group: Any = None) -> dict[str, Any]:  # fmt: skip
+        """The estimate at one fix, by the names in `columns`. A fix that is refused leaves the tracker as it was.
+
+        `time` is a datetime or a number of seconds, positions are in degrees, and `group` names the vehicle.
+        """
+        time, group = _plain_time(time), group.item() if isinstance(group, np.generic) else group
+        fix = _checked_fix(time, latitude, longitude, accuracy)
+        vehicle = self._vehicles.get(group) or self._new(fix, arguments.key_from(self._key, len(self._vehicles)))
+        if vehicle.count and (type(time) is not type(vehicle.time) or time < vehicle.time):
+            raise DataError(f"The fix at {time} does not follow the one at {vehicle.time}; give fixes in time order.")
+        vehicle, found = self._advance(vehicle, fix)
+        self._vehicles[group] = replace(vehicle, time=time)
+        raw = {"raw_latitude": fix[1], "raw_longitude": fix[2]}
+        return {"time": time, **found, **raw, "elevation": math.nan if elevation is None else elevation, "group": group}
+
+    def _new(self, fix: tuple[float, ...], key: int) -> _Vehicle:
+        accuracy = usual_accuracy(np.array(fix[3:]))
+        levels = typical(USUAL_NOISE if math.isnan(accuracy) else min(max(accuracy, 0.01), 1e4), 2.0, 1.0)
+        state, anchor = replace(self._blank, key=key), Anchor(fix[1], fix[2], 0.0)
+        return _Vehicle(state, levels, levels, np.zeros((0, 5)), anchor, accuracy=accuracy)
+
+    def _advance(self, old: _Vehicle, fix: tuple[float, ...]) -> tuple[_Vehicle, dict[str, Any]]:
+        """The vehicle after a fix, and the columns of its estimate."""
+        dt = fix[0] - old.window[-1, 0] if old.count else math.inf
+        fresh = not old.count or bool(old.interval and is_gap(dt, old.interval))
+        # A slow average of the logarithm, which one gap hardly moves and a new rate of fixes soon does.
+        interval = (old.interval**0.7 * dt**0.3 if old.interval else dt) if 0 < dt < math.inf else old.interval
+        window = np.concatenate([old.window[1 - _WINDOW :], [[*fix, fresh]]])
+        new = replace(old, window=window, interval=float(interval), count=old.count + 1, segment=old.segment + fresh)
+        if new.count in _RESCALE_AT or new.surprise > _MOST_SURPRISE:
+            new, belief = self._rescaled(new if new.count in _RESCALE_AT else replace(new, window=window[-_RECENT:]))
+        else:
+            new, belief = self._filtered(_tuned(new), 1.0 if fresh else max(dt, SHORTEST_STEP), fresh)
+        found = belief.columns(new.anchor.moved(belief.position))
+        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in found.items()}
+        new = replace(new, state=self._filter._state(), position=belief.position, velocity=belief.velocity)
+        return new, plain | {"segment": new.segment}
+
+    def _filtered(self, vehicle: _Vehicle, dt: float, fresh: bool) -> tuple[_Vehicle, Belief]:
+        """One step of the filter. The reference point is where the fix was expected."""
+        _, latitude, longitude, accuracy, _ = vehicle.window[-1].tolist()
+        step = 0j if fresh else vehicle.position + vehicle.velocity * dt
+        anchor = Anchor(latitude, longitude, 0.0) if fresh else vehicle.anchor.moved(step)
+        y = complex(anchor.reach(latitude, longitude)[0])
+        # A fix beyond the reach of a manoeuvre is taken for wild. Only a second can show that the vehicle has swerved.
+        stray = max(abs(y), 2 * vehicle.levels.acceleration * dt * min(dt, vehicle.levels.persistence))
+        row = Row(dt, step.real, step.imag, float(fresh), float(relative_accuracy(accuracy, vehicle.accuracy)), stray,
+                  min(abs(y), 2 * vehicle.stray), _FIRST_PACE + abs(vehicle.velocity))  # fmt: skip
+        self._filter._set_state(vehicle.state)
+        belief = Belief.of(self._filter.step([y.real, y.imag], u=[*row, *vehicle.levels]))
+        surprise = 0.9 * vehicle.surprise + 0.1 * float(belief.modes @ IS_SURPRISE)
+        return replace(vehicle, anchor=anchor, stray=abs(y), surprise=surprise), belief
+
+    def _rescaled(self, vehicle: _Vehicle) -> tuple[_Vehicle, Belief]:
+        """Find the levels from scratch, and filter the window again with them."""
+        vehicle = replace(vehicle, accuracy=usual_accuracy(vehicle.window[:, 3]))
+        anchors, leg = _laid_out(vehicle)
+        search = Search(leg, vehicle.state.key ^ vehicle.count)
+        steady = search.steady()
+        centre = typical(steady.noise, steady.steady, search.dt)
+        # Erring towards agility costs a filter little, and erring the other way loses the track.
+        levels = centre._replace(steady=0.5 * steady.steady, rough=steady.steady, outlier_odds=0.004)
+        self._filter._set_state(vehicle.state)
+        result = self._filter.run(leg.observations, u=inputs(leg.rows, levels))
+        anchor, belief = Anchor(*(float(part[-1]) for part in anchors)), Belief(*(c[-1] for c in Belief.of(result)))
+        stray = float(leg.rows.stray[-1])
+        return replace(vehicle, levels=levels, centre=centre, anchor=anchor, stray=stray, surprise=0.0), belief
+
+    def save(self, path: str | os.PathLike[str], extra: dict[str, Any] | None = None) -> None:
+        """Write all state to an `.npz` checkpoint, atomically, along with any plain values of yours in `extra`."""
+        checkpoints.save(self, path, extra)
+
+    def restore(self, path: str | os.PathLike[str]) -> dict[str, Any]:
+        """Replace all state with that of a checkpoint, and give back its `extra`."""
+        return checkpoints.restore(self, path)
+
+    def _pack(self) -> dict[str, Any]:
+        vehicles = list(self._vehicles.values())
+        layout = self._filter._cloud()[1]
+        clouds = np.array([vehicle.state.cloud for vehicle in vehicles]).reshape(-1, layout.n_rows + 1, _PARTICLES)
+        return {
+            "random_key": self._key,
+            "vehicles": [_packed(group, vehicle) for group, vehicle in self._vehicles.items()],
+            "windows": np.concatenate([np.zeros((0, 5)), *(vehicle.window for vehicle in vehicles)]),
+            "clouds": checkpoints.pack_cloud(clouds, layout),
+        }
+
+    def _unpack(self, content: dict[str, Any]) -> None:
+        clouds = checkpoints.unpack_cloud(content["clouds"], self._filter._cloud()[1])
+        if clouds.shape[-1] != _PARTICLES or content["windows"].shape[1:] != (5,):
+            raise CheckpointError("its particles or its fixes are not of this tracker's shape")
+        vehicles, start = {}, 0
+        for entry, cloud in zip(content["vehicles"], clouds, strict=True):
+            window = content["windows"][start : (start := start + entry["n_window"])]
+            vehicles[entry["group"]] = _unpacked(entry, replace(self._blank, cloud=cloud), window)
+        self._key, self._vehicles = operator.index(content["random_key"]), vehicles
+
+    def __repr__(self) -> str:
+        return f"<OnlineTracker after {self.n_fixes:,} fixes>"
+
+
+def _laid_out(vehicle: _Vehicle) -> tuple[Anchor, Leg]:
+    seconds, latitude, longitude, accuracy, starts = vehicle.window.T
+    fresh = np.append(True, starts[1:] > 0)
+    return lay_out(seconds, latitude, longitude, relative_accuracy(accuracy, vehicle.accuracy), fresh)
+
+
+def _tuned(vehicle: _Vehicle) -> _Vehicle:
+    """Every so many fixes, one level is fitted again; so the work is spread, and no answer waits long."""
+    turn, rest = divmod(vehicle.count, 16 if vehicle.count < 1024 else 127)
+    if rest or vehicle.count < 64:
+        return vehicle
+    search = Search(_laid_out(vehicle)[1], vehicle.state.key ^ vehicle.count)
+    return replace(vehicle, levels=search.improve(vehicle.levels, vehicle.centre, [SWITCHING[turn % len(SWITCHING)]]))
+
+
+_NUMBERS = ("accuracy", "interval", "stray", "surprise")
+
+
+def _packed(group: Any, vehicle: _Vehicle) -> dict[str, Any]:
+    state = vehicle.state
+    return {
+        "group": group, "time": vehicle.time, "n_window": len(vehicle.window), "count": vehicle.count,
+        "segment": vehicle.segment, "random_key": state.key, "log_total_weight": state.level,
+        "latest_row": checkpoints.pack_position(state.position),
+        **{name: float(getattr(vehicle, name)) for name in _NUMBERS},
+        **{name: {k: float(v) for k, v in getattr(vehicle, name)._asdict().items()}
+           for name in ("levels", "centre", "anchor")},
+        **{name: [float(part(getattr(vehicle, name))) for part in (np.real, np.imag)]
+           for name in ("position", "velocity")},
+    }  # fmt: skip
+
+
+def _unpacked(entry: dict[str, Any], blank: FilterState, window: np.ndarray) -> _Vehicle:
+    state = replace(blank, key=operator.index(entry["random_key"]), level=float(entry["log_total_weight"]),
+                    position=checkpoints.unpack_position(entry["latest_row"]))  # fmt: skip
+    return _Vehicle(state, Levels(**entry["levels"]), Levels(**entry["centre"]), window, Anchor(**entry["anchor"]),
+                    complex(*entry["position"]), complex(*entry["velocity"]), *(float(entry[n]) for n in _NUMBERS),
+                    operator.index(entry["count"]), operator.index(entry["segment"]), _plain_time(entry["time"]))  # fmt: skip
+
+
+def _plain_time(time: Any) -> datetime | float:
+    """A datetime in UTC, or a float."""
+    if isinstance(time, np.datetime64):
+        time = time.astype("M8[us]").item()
+    if isinstance(time, datetime) and time == time:  # NaT is a datetime too
+        moment = time.astimezone(UTC) if time.tzinfo else time
+        return datetime.combine(moment.date(), moment.time(), UTC)
+    if not isinstance(time, numbers.Real) or not math.isfinite(time):
+        raise DataError(f"A fix's time must be a datetime or a number of seconds; got {time!r:.80}.")
+    return float(time)
+
+
+def _checked_fix(time: datetime | float, latitude: Any, longitude: Any, accuracy: Any) -> tuple[float, ...]:
+    numeric = isinstance(latitude, numbers.Real) and isinstance(longitude, numbers.Real)
+    if not (numeric and abs(latitude) <= 90 and abs(longitude) <= 360):
+        raise DataError(f"({latitude!r:.40}, {longitude!r:.40}) is not a latitude and a longitude in degrees.")
+    if not isinstance(accuracy, numbers.Real | None):
+        raise DataError(f"A fix's accuracy must be a number of metres, or None; got {accuracy!r:.80}.")
+    seconds = time.timestamp() if isinstance(time, datetime) else time
+    return seconds, float(latitude), float(longitude), math.nan if accuracy is None else float(accuracy)
