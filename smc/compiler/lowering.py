@@ -22,6 +22,7 @@ _FROM_LIBRARY = {"pow", "exp2", "log2", "log10", "cbrt", "sinh", "cosh", "asinh"
 # Draws are made ahead, this many particles at a time, in a loop of their own: its long chains of dependent
 # instructions would otherwise hold up the model's. The stocks lie on the stack, which limits their number.
 _STOCK, _MOST_STOCKS = 256, 48
+_FOLLOWED_STREAMS = 8  # rows that the processor fetches ahead well by itself
 
 
 def _fusable(instruction: str) -> Callable[[Vector, Vector], Vector]:
@@ -122,6 +123,7 @@ class _Lowering:
         code, live = self.code, live_nodes(tape)
         draws = [k for k in live if tape.nodes[k][0] == "draw" and tape.symbols[tape.nodes[k][1][1]].level == FIXED]
         self.stocks = {k: code.assign(f"alloca [{_STOCK} x double], align 64") for k in draws[:_MOST_STOCKS]}
+        self.n_streams = sum(tape.nodes[k][0] in ("read", "write") for k in live)
         self.words = {k: self._word(k) for k in (KEY, STEP)}
         self.ports: dict[int, tuple[str, str]] = {}
         for op, _, detail in (tape.nodes[k] for k in live):
@@ -238,11 +240,20 @@ class _Lowering:
     def _index(self, _: None) -> Vector:
         return self.first.convert("sitofp", FLOAT).widen(self.width) + self.code.ramp(self.width, FLOAT)
 
+    def _own(self, place: tuple[int, int], *, write: bool) -> str:
+        """The address of these particles' entries in a row. A prefetch never faults, so it may pass the row's end."""
+        code, at = self.code, self._at(*place, self.first.lane())
+        for k in range(32, 32 + self.width, 8) if self.n_streams > _FOLLOWED_STREAMS else ():
+            code.declarations["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+            ahead = code.assign(f"getelementptr double, ptr {at}, i64 {k}")
+            code.add(f"call void @llvm.prefetch.p0(ptr {ahead}, i32 {int(write)}, i32 3, i32 1)")
+        return at
+
     def _read(self, place: tuple[int, int]) -> Vector:
-        return self._load(self._at(*place, self.first.lane()), self.width)
+        return self._load(self._own(place, write=False), self.width)
 
     def _write(self, place: tuple[int, int], value: Vector) -> None:
-        self.code.add(f"store {value.widen(self.width)}, ptr {self._at(*place, self.first.lane())}, align 8")
+        self.code.add(f"store {value.widen(self.width)}, ptr {self._own(place, write=True)}, align 8")
 
     def _shared(self, place: tuple[int, int, bool]) -> Vector:
         port, column, by_block = place

@@ -50,7 +50,7 @@ def _toolchain() -> tuple[Any, Any, str]:
 
 def _width(tape: Tape) -> int:
     """Several registers' worth of particles at once hide the latency of short kernels; long ones would spill."""
-    return 32 if len(lowering.live_nodes(tape)) < 400 and "+avx512f" in _processor()[1] else 16
+    return 32 if len(lowering.live_nodes(tape)) < 1000 and "+avx512f" in _processor()[1] else 16
 
 
 def address_of(tape: Tape) -> int:
