@@ -222,3 +222,13 @@ def test_bad_options():
         smc.RaoBlackwellFilter(smc.models.Growth())
     with pytest.raises(smc.MemoryLimitError):
         smc.RaoBlackwellFilter(problem(size=40)[0], 10**8, proposal="enumerate").step([0, 0])
+
+
+@PROPOSALS
+def test_a_checkpoint_resumes_exactly(proposal, tmp_path):
+    model, y, _ = problem()
+    a, b = (smc.RaoBlackwellFilter(model, 50, proposal=proposal, seed=seed) for seed in (1, 2))
+    a.run(y[:3])
+    a.save(tmp_path / "filter.npz")
+    b.restore(tmp_path / "filter.npz")
+    assert_exact(b.run(y[3:]), a.run(y[3:]), 0)

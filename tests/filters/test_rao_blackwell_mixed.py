@@ -128,3 +128,32 @@ def test_bad_models(changes, message):
 def test_there_are_no_modes_to_enumerate():
     with pytest.raises(smc.UnsupportedError, match="needs modes"):
         smc.RaoBlackwellFilter(Gated(), proposal="enumerate")
+
+
+class Heading(smc.ConditionallyLinear):
+    """A heading that a linear turn rate carries across the cut, beside a sampled constant."""
+
+    states, angles = ("heading", "constant", "rate"), ("heading",)
+
+    def initial(self, step):
+        return Normal([3.1, 7], [0.02, 0])
+
+    def transition(self, z, step):
+        return Normal(z, [0.02, 0])
+
+    def coupling(self, z, step):
+        return [1, 0]
+
+    def linear(self, z, step):
+        return smc.LinearGaussian(1, 1e-4, 0, 1e-3, 0.05, 1e-3, observation_offset=z[0], observed_angles=[0])
+
+
+@pytest.mark.parametrize("small", [True, False], ids=["unrolled", "looped"])
+def test_a_sampled_angle(small, monkeypatch):
+    monkeypatch.setattr("smc.filters.rao_blackwell_mixed.is_small", lambda *sizes: small)
+    parts = {"F": np.array([[1, 1], [0, 1]]), "Q": np.diag([4e-4, 1e-4]), "H": np.eye(1, 2), "R": np.array([[1e-3]])}
+    y = np.array([[3.12], [3.17], [3.26]])
+    exact = kalman(parts | {"initial_mean": np.array([3.1, 0.05]), "initial_cov": np.diag([4e-4, 1e-3])}, y)
+    exact = exact._replace(mean=np.insert(exact.mean - [[0, 0], [2 * np.pi, 0], [2 * np.pi, 0]], 1, 7, axis=1))
+    results = [smc.RaoBlackwellFilter(Heading(), 300, seed=k).run(y - 2 * np.pi * (y > np.pi)) for k in range(12)]
+    assert_within_error(results, exact, MOMENTS[:2])

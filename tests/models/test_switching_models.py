@@ -71,3 +71,8 @@ def test_every_field_changes_the_likelihood(kind):
     models = [model, *(model.replace(**{name: 0.9 * value or 0.5}) for name, value in values.items())]
     options = {} if kind is TerrainNavigation else {"proposal": "enumerate"}
     assert len({smc.RaoBlackwellFilter(m, 200, seed=0, **options).run(y).log_likelihood for m in models}) == len(models)
+
+
+def test_a_plain_particle_filter_refuses_given_rows():
+    with pytest.raises(smc.UnsupportedError, match=r"given_rows; use smc\.RaoBlackwellFilter"):
+        smc.ParticleFilter(BusinessCycle(), 10).step(1.0)
