@@ -98,7 +98,7 @@ def of_mode(mode: Value, options: Sequence[Any]) -> Any:
     first = options[0]
     if all(option is first for option in options):
         return first
-    if type(mode) is not Symbol:
+    if type(mode) is not Symbol and np.ndim(mode) == 0:
         return options[int(mode)]
     if isinstance(first, Belief | Move | Sensor):
         return type(first)(*(of_mode(mode, parts) for parts in zip(*options, strict=True)))
