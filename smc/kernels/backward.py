@@ -22,7 +22,7 @@ STEPS, ADAPTS, TRIED, MOVED, PACE_SIZE = range(5)
 # Row number t of the data is in slot `(t - FIRST_INDEX) % N_SLOTS` of the record. TALLIES is room for N uint32.
 FIRST_INDEX, N_SLOTS, SLOT, TALLIES, GUIDE_SIZE = range(at.MACHINE_SIZE, at.MACHINE_SIZE + 5)
 
-MOST_STEPS = 16
+MOST_STEPS = 8
 _WANTED = 0.15  # changes of line for each path and row, which a longer chain is spent on reaching
 _MEMORY = 0.9
 

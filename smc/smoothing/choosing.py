@@ -31,13 +31,8 @@ def is_exact(filter: Filter) -> bool:
     return has_gaussians(filter) and hasattr(filter.model, "_constant_maps")
 
 
-def without_rewriting(twin: Filter) -> Filter:
-    """`twin`, or one without its move where that rewrites Kalman filters of which no record is kept."""
-    return twin._like(move=None) if has_gaussians(twin) and twin._options.get("move") is not None else twin
-
-
 def paths_for(twin: Filter, layout: Layout, n_paths: int, steps: int | None, *, lenient: bool = False) -> Paths:
     """The paths that go back over `twin`'s clouds, with random numbers of their own."""
     kind = StatePaths if not has_gaussians(twin) else SwitchingPaths if layout.mode_names else MixedPaths
-    recipe = kind(twin, layout, n_paths, steps, lenient=lenient)
+    recipe = kind(twin, layout, n_paths, steps, lenient)
     return Paths(recipe, arguments.key_from(twin._key, 0), twin._threads)

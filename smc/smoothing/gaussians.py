@@ -22,12 +22,12 @@ from smc.compiler.ops import Value
 from smc.distributions import Independent
 from smc.errors import SMCError, UnsupportedError, at_step
 from smc.filters.recipe import Columns, Layout, triangle
-from smc.kernels import kalman, kalman_unrolled
+from smc.kernels import kalman
 from smc.kernels import places as at
 from smc.kernels.backward import PAST
 from smc.kernels.kalman import Belief, Move, Sensor
 from smc.kernels.kalman_entries import plain
-from smc.kernels.kalman_unrolled import Unrolled, as_move, as_sensor
+from smc.kernels.kalman_unrolled import Unrolled, as_move, as_sensor, of_mode
 from smc.kernels.places import ROW, SOURCE, TARGET
 from smc.kernels.smoothing_futures import Future, combined, future_from, future_size, look_back, no_move, vector
 from smc.linear.affine import Affine, is_number, numbers
@@ -38,7 +38,7 @@ from smc.model.laws import Law
 from smc.model.step import Step
 from smc.rows import FIRST, MOVE, Rows, Situation
 from smc.smoothing.densities import backward_weight, no_density
-from smc.smoothing.paths import PathRecipe
+from smc.smoothing.paths import Particle, PathRecipe
 
 Body = Callable[[Any, Any, Step], None]
 
@@ -62,10 +62,10 @@ def _refuse(flat: Value, is_tied: bool) -> None:
 class GaussianPaths(PathRecipe):
     """A path reports the sampled states, then the smoothed mean and covariance of the linear ones."""
 
-    def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, *, lenient: bool = False) -> None:
-        self.slots, self.lenient = twin._recipe.slots, lenient
-        super().__init__(twin._recipe, past, n_paths, steps, past.size + self.slots.packed)
-        self.angles, self.n_carried = past.angles[self.slots.sampled :], future_size(self.slots.size)
+    def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
+        self.slots = slots = twin._recipe.slots
+        super().__init__(twin, past, n_paths, steps, lenient, past.size + slots.packed, future_size(slots.size))
+        self.angles = past.angles[slots.sampled :]
 
     @abstractmethod
     def _step_back(self, lane: Any, model: Any, step: Step) -> None: ...
@@ -78,7 +78,7 @@ class GaussianPaths(PathRecipe):
         return self.builder.build(body, situation)
 
     def kernel(self, situation: Situation) -> Kernel:
-        return self._build(self._launch if situation.kind == FIRST else self._step_back, situation)
+        return self._build({FIRST: self._launch, MOVE: self._step_back}.get(situation.kind, self._stay), situation)
 
     def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         found, first = super().describe(reports, layout), self.slots.sampled
@@ -86,20 +86,26 @@ class GaussianPaths(PathRecipe):
         return found
 
     def _launch(self, lane: Any, model: Any, step: Step) -> None:
-        place = self.place(lane, step._situation)
-        read = self.recorded(lane, place)
-        z, mode = [read(k) for k in range(self.slots.sampled)], read(self.past.mode_row)
-        self._write(lane, [0.0, 0.0, mode, place], [*z, *_moments(self.slots.read(read))], [0.0] * self.n_carried)
+        place, particle = self.origin(lane, step._situation)
+        reported = [*map(particle, range(self.slots.sampled)), *_moments(self.slots.read(particle))]
+        future = [*self._centre(particle), *[0.0] * (self.n_carried - self.slots.size)]
+        self.write(lane, step._situation, reported, particle(self.past.mode_row), place, carried=future)
+
+    def _stay(self, lane: Any, model: Any, step: Step) -> None:
+        """The state is that of the later row, whose observation joins the future."""
+        reported, mode = [lane.read(SOURCE, row) for row in range(self.moved_row)], lane.read(SOURCE, self.mode_row)
+        future = self._future(lane, SOURCE, self.carried_row)
+        move, sensor = self._maps(model, step, [], reported[: self.slots.sampled], mode)
+        if sensor is not None:
+            future = look_back(future, move, sensor, None, future.centre, self.angles, _refuse)[0]
+        place = self.origin(lane, step._situation)[0]
+        self.write(lane, step._situation, reported, mode, place, carried=future.entries())
 
     def _future(self, lane: Any, port: int, first: int) -> Future:
         return future_from([lane.read(port, first + k) for k in range(self.n_carried)], self.slots.size)
 
-    def _centre(self, lane: Any, place: Value) -> np.ndarray:
-        return vector(map(self.recorded(lane, place), range(self.slots.sampled, self.past.size)))
-
-    def _write(self, lane: Any, notes: list[Value], reported: list[Value], future: list[Value]) -> None:
-        for row, value in enumerate([*reported, *notes, *future]):
-            lane.write(TARGET, row, value)
+    def _centre(self, particle: Particle) -> np.ndarray:
+        return vector(map(particle, range(self.slots.sampled, self.past.size)))
 
     def kept_rows(self) -> list[int]:
         return [*range(self.slots.sampled), self.mode_row, *range(self.carried_row, self.carried_row + self.n_carried)]
@@ -143,13 +149,13 @@ def _moments(belief: Belief) -> list[Value]:
 class SwitchingPaths(GaussianPaths):
     """The future does not depend on the particle that is offered, so it is worked out once."""
 
-    def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, *, lenient: bool = False) -> None:
+    def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
         if any(isinstance(mode, CalledMode) for mode in twin.model._modes):
             raise UnsupportedError(
                 "The Rao-Blackwellised smoother needs each mode's matrices, and a filterpy filter with its own predict"
                 " or update (extended, unscented or fading) has none; smooth smc.ParticleFilter(model) instead."
             )
-        super().__init__(twin, past, n_paths, steps, lenient=lenient)
+        super().__init__(twin, past, n_paths, steps, lenient)
 
     def _build(self, body: Body, situation: Situation) -> Kernel:
         size, seen = self.slots.size, math.prod(situation.y_shape or ())
@@ -164,31 +170,28 @@ class SwitchingPaths(GaussianPaths):
 
     def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[Move, Any]:
         steps = Unrolled(model, step, self.slots, self.angles)
-        tests = [mode <= k for k in range(len(model._mode_names) - 1)]
-        move = kalman_unrolled._merged(tests, steps.moves) if steps.moves else no_move(self.slots.size)
-        return move, kalman_unrolled._merged(tests, steps.sensors) if steps.sensors else None
+        move = of_mode(mode, steps.moves) if steps.moves else no_move(self.slots.size)
+        return move, of_mode(mode, steps.sensors) if steps.sensors else None
 
     def _step_back(self, lane: Any, model: Any, step: Step) -> None:
-        place, later = self.place(lane, step._situation), lane.read(SOURCE, self.mode_row)
+        (place, start), later = self.origin(lane, step._situation), lane.read(SOURCE, self.mode_row)
         move, sensor = self._maps(model, step, [], [], later)
         future = self._future(lane, SOURCE, self.carried_row)
-        future = look_back(future, move, sensor, None, self._centre(lane, place), self.angles, _refuse)[0]
-        offered = step._situation.kind == MOVE and self.steps != 0
-        chances = [pick(later, row) for row in model._switch(step).tolist()] if offered else [1.0]
+        future = look_back(future, move, sensor, None, self._centre(start), self.angles, _refuse)[0]
+        chances = [pick(later, row) for row in model._switch(step).tolist()]
 
-        def score(other: Value) -> list[Value]:
-            read = self.recorded(lane, other)
-            belief, weight = combined(self.slots.read(read), future, self.angles)
-            mode = read(self.past.mode_row)
+        def score(particle: Particle) -> list[Value]:
+            belief, weight = combined(self.slots.read(particle), future, self.angles)
+            mode = particle(self.past.mode_row)
             return [weight + np.log(pick(mode, chances)), mode, *_moments(belief)]
 
-        if offered:
-            # Rows that are only conditioned on have no part in the filter's weights, but they do in the future.
-            fixed = step.index < float(model.given_rows) if model.given_rows else False
-            moved, place, mode, *moments = self.chain(lane, place, score, 2 + self.moved_row, fixed)
+        if self.steps == 0:
+            moved, (_, mode, *moments) = 0.0, score(start)
         else:
-            moved, (_, mode, *moments) = 0.0, score(place)
-        self._write(lane, [moved, 0.0, mode, place], moments, future.entries())
+            # Rows that are only conditioned on have no part in the filter's weights, but they do in the future.
+            free = step.index >= float(model.given_rows) if model.given_rows else True
+            moved, place, mode, *moments = self.chain(lane, step._situation, score, 2 + self.moved_row, free)
+        self.write(lane, step._situation, moments, mode, place, moved, carried=future.entries())
 
 
 class MixedPaths(GaussianPaths):
@@ -206,36 +209,26 @@ class MixedPaths(GaussianPaths):
         return move, sensor
 
     def _step_back(self, lane: Any, model: Any, step: Step) -> None:
-        sampled, place = self.slots.sampled, self.place(lane, step._situation)
-        later, centre = [lane.read(SOURCE, k) for k in range(sampled)], self._centre(lane, place)
-        ahead, moves = self._future(lane, SOURCE, self.carried_row), step._situation.kind == MOVE
-        offered = moves and self.steps != 0
+        sampled, (place, start) = self.slots.sampled, self.origin(lane, step._situation)
+        later, ahead = [lane.read(SOURCE, k) for k in range(sampled)], self._future(lane, SOURCE, self.carried_row)
 
-        def score(other: Value) -> list[Value]:
-            read = self.recorded(lane, other)
-            z, tied, weight, flat = [read(k) for k in range(sampled)], None, 0.0, 0.0
-            if moves:
-                tied, law, values = self._split(model._drift(z, step, self.slots.size), later, lane)
-                if offered and law is not None and not law.has_density and not self.lenient:
+        def score(particle: Particle) -> list[Value]:
+            z, weight, flat = list(map(particle, range(sampled))), 0.0, 0.0
+            tied, law, values = self._split(model._drift(z, step, self.slots.size), later, lane)
+            if law is not None and self.steps != 0:
+                if not law.has_density and not self.lenient:
                     raise no_density(model)
-                if offered and law is not None:
-                    weight, flat = backward_weight(law, values) if law.has_density else (-math.inf, 1.0)
+                weight, flat = backward_weight(law, values) if law.has_density else (-math.inf, 1.0)
             move, sensor = self._maps(model, step, z, later, 0.0)
-            future, left_out = look_back(ahead, move, sensor, tied, centre, self.angles, _refuse)
-            belief, evidence = combined(self.slots.read(read), future, self.angles)
-            return [
-                weight + left_out + evidence,
-                ops.where(flat > 0, 1.0, 0.0),
-                *z,
-                *_moments(belief),
-                *future.entries(),
-            ]
+            future, left_out = look_back(ahead, move, sensor, tied, self._centre(particle), self.angles, _refuse)
+            belief, evidence = combined(self.slots.read(particle), future, self.angles)
+            return [weight + left_out + evidence, flat, *z, *_moments(belief), *future.entries()]
 
-        if offered:
-            moved, place, flat, *found = self.chain(lane, place, score, 2 + self.moved_row + self.n_carried)
+        if self.steps == 0:
+            moved, (_, flat, *found) = 0.0, score(start)
         else:
-            moved, (_, flat, *found) = 0.0, score(place)
-        self._write(lane, [moved, flat, 0.0, place], found[: self.moved_row], found[self.moved_row :])
+            moved, place, flat, *found = self.chain(lane, step._situation, score, 2 + self.moved_row + self.n_carried)
+        self.write(lane, step._situation, found[: self.moved_row], 0.0, place, moved, flat, found[self.moved_row :])
 
     def _split(self, drift: Drift, z: list[Value], lane: Any) -> tuple[Move | None, Law | None, list[Value]]:
         """The components of `z` that follow the linear states, as an error; then the law and values of the others."""

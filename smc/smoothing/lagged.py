@@ -20,7 +20,7 @@ from smc.filters.runner import PastRow, Record, Runner
 from smc.kernels import places as at
 from smc.rows import Position, Rows, Situation
 from smc.smoothing import collapse
-from smc.smoothing.choosing import checked_filter, is_exact, paths_for, without_rewriting
+from smc.smoothing.choosing import checked_filter, is_exact, paths_for
 from smc.smoothing.exact import RauchTungStriebel
 
 _SHORTER = "use a shorter lag, or fewer particles"
@@ -53,7 +53,7 @@ class FixedLagSmoother:
     """
 
     def __init__(self, filter: Filter, lag: int = 10, *, seed: Any = None) -> None:
-        self._filter = without_rewriting(checked_filter(filter, "FixedLagSmoother")._like(seed=seed))
+        self._filter = checked_filter(filter, "FixedLagSmoother")._like(seed=seed)
         self._lag = arguments.whole(lag, "lag", 0)
         arguments.require_memory(20 * (self._lag + 1) * (filter.n_particles + 40), f"A lag of {self._lag:,}", _SHORTER)
         self._waiting: tuple[_Waiting, ...] = ()

@@ -17,7 +17,7 @@ from smc.filters.results import Result
 from smc.progress import Progress
 from smc.rows import MOVE, Rows, read_rows
 from smc.smoothing import collapse
-from smc.smoothing.choosing import checked_filter, has_gaussians, is_exact, paths_for, without_rewriting
+from smc.smoothing.choosing import checked_filter, has_gaussians, is_exact, paths_for
 from smc.smoothing.densities import no_density
 from smc.smoothing.exact import RauchTungStriebel
 from smc.smoothing.pairs import Marginal, MostProbable
@@ -44,7 +44,7 @@ def smooth(filter: Filter, y: Any, *, method: str = "backward", n_paths: int | N
     transition density) or "map" (the most probable path through the particles, quadratic too). A `KalmanFilter` is
     smoothed exactly, whatever the method.
 
-    At each row, a backward path is offered `mcmc_steps` other ancestors; by default from 1 to 16, as the rate of
+    At each row, a backward path is offered `mcmc_steps` other ancestors; by default from 1 to 8, as the rate of
     acceptance demands. `memory` is the most bytes to spend on the filter's clouds, by default 512 MiB; beyond it,
     parts of the record are filtered again, with the same result.
     """
@@ -119,8 +119,8 @@ def _by_pairs(twin: Filter, rows: Rows, method: str, memory: int | None) -> tupl
 
 def _by_paths(twin: Filter, rows: Rows, n_paths: int, steps: int | None, keep: bool,
               memory: int | None) -> tuple[Result, Columns]:  # fmt: skip
-    replay = Replay(source := without_rewriting(twin), rows, memory)
-    paths, kept = paths_for(source, replay.layout, n_paths, steps), None
+    replay = Replay(twin, rows, memory)
+    paths, kept = paths_for(twin, replay.layout, n_paths, steps), None
     paths.check(rows)
     if keep:
         height = len(paths._recipe.kept_rows())
@@ -130,7 +130,6 @@ def _by_paths(twin: Filter, rows: Rows, n_paths: int, steps: int | None, keep: b
     reports = np.empty((len(rows), paths.runner.report_width))
     with Progress(len(rows) * (replay.depth + 2), "smoothing") as progress:
         filtered, launch = replay.forward(progress), True
-        filtered = filtered if source is twin else twin._run(rows)
         for start, stop, record in replay.segments():
             part = None if kept is None else kept[start:]
             found = paths.go_back(rows[start:stop], record, start, launch=launch, kept=part, progress=progress)

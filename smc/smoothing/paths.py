@@ -29,7 +29,8 @@ from smc.kernels import places as at
 from smc.kernels.backward import OFFERS, PACE, PAST
 from smc.rows import FIRST, MOVE, Rows, Situation
 
-Score = Callable[[Value], list[Value]]  # a particle's place -> its log backward weight, then what a path takes from it
+Particle = Callable[[int], Value]  # reads one of its rows
+Score = Callable[[Particle], list[Value]]  # its log backward weight, then what a path takes from it
 
 _KEPT_BYTES = 2**24  # of paths recorded at once, on their way to being kept
 
@@ -43,18 +44,28 @@ class PathRecipe(Recipe):
     """Moves paths from the row that a kernel sees to the one before; in a FIRST situation, onto that row itself.
 
     A path's rows are its `n_reported` moments, the offers that it accepted, whether its move was singular, its mode,
-    its place in the recorded cloud, and `n_carried` more. `steps` is the length of the chains, and None adapts it.
+    its place in the recorded cloud, `n_carried` more, and its window. `steps` is the length of the chains, and None
+    adapts it. With `lenient`, a path follows its ancestors through a transition that has no density.
+
+    A move rewrites a particle after it was recorded, so that its recorded ancestor is not what it was drawn from.
+    The particle then holds its true earlier states, in a window; a path takes them over, and uses them up until it
+    changes to another line.
     """
 
     can_collapse = False
-    n_carried = 0
 
-    def __init__(self, forward: Recipe, past: Layout, n_paths: int, steps: int | None, n_reported: int) -> None:
-        super().__init__(forward.model, n_paths)
-        self.builder, self.past, self.steps = forward.builder, past, steps
+    def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool, n_reported: int,
+                 n_carried: int = 0) -> None:  # fmt: skip
+        super().__init__(twin.model, n_paths)
+        self.builder, self.past, self.steps, self.lenient = twin._recipe.builder, past, steps, lenient
+        self.n_carried, self._state_size, self._window = n_carried, twin._recipe.state_size, range(0)
+        if "window" in past.reserved:
+            first = past.reserved["window"][0]
+            self._window = range(first, first + twin._options["move"].lag * self._state_size)
         self.moved_row, self.singular_row, self.mode_row, self.place_row, self.carried_row = range(
             n_reported, n_reported + 5
         )
+        self._window_row = self.carried_row + n_carried
         self.guide, self.pace = np.zeros(backward.GUIDE_SIZE, np.int64), np.zeros(backward.PACE_SIZE)
         self._plans: dict[Situation, Plan] = {}
 
@@ -71,7 +82,7 @@ class PathRecipe(Recipe):
         return kept
 
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
-        past, n_rows = self.past, self.carried_row + self.n_carried
+        past, n_rows = self.past, self._window_row + len(self._window)
         return Layout(past.names, past.angles, n_rows, self.mode_row, self.n_particles, self.mode_row, past.mode_names)
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
@@ -102,39 +113,50 @@ class PathRecipe(Recipe):
         g[[at.PARENTS, backward.TALLIES]] = address(numbers[0]), address(numbers[1])
         return {OFFERS: allocate(1, most), PACE: self.pace, backward.GUIDE: g}
 
-    def place(self, lane: Any, situation: Situation) -> Value:
-        """Where in PAST a path's chain starts."""
-        return lane.read(OFFERS, 0) if situation.kind == FIRST else lane.read(at.SOURCE, self.place_row)
+    def origin(self, lane: Any, situation: Situation) -> tuple[Value, Particle]:
+        """The place in PAST at which a path's chain starts, and the particle that it starts from."""
+        place = lane.read(OFFERS, 0) if situation.kind == FIRST else lane.read(at.SOURCE, self.place_row)
+        if self._window and situation.kind == MOVE:
+            return place, lambda row: lane.read(at.SOURCE, self._window_row + row)
+        return place, self._recorded(lane, place)
 
-    def recorded(self, lane: Any, place: Value) -> Callable[[int], Value]:
-        """A reader of the rows of one particle in PAST."""
+    def _recorded(self, lane: Any, place: Value) -> Particle:
         count = lane.lift(float(self.past.capacity))
         return lambda row: lane.gather(PAST, row, place, count)
 
-    def chain(self, lane: Any, place: Value, score: Score, known: Sequence[Value] | int,
-              fixed: Value = False) -> list[Value]:  # fmt: skip
+    def chain(self, lane: Any, situation: Situation, score: Score, known: Sequence[Value] | int,
+              free: Value = True) -> list[Value]:  # fmt: skip
         """The number of offers accepted, the place at which the chain ends, and all but the first of its score.
 
         `known` is the score at the start, or only its length: then a first pass finds it, so that the code of
-        `score` is compiled once; and a chain can then be `fixed` at its start.
+        `score` is compiled once. No offer is taken unless the path is `free`.
         """
         count, steps, extra = lane.lift(float(self.past.capacity)), lane.shared(PACE, backward.STEPS), 0.0
+        place, start = self.origin(lane, situation)
         if isinstance(known, int):
             known, extra = [-math.inf] + [0.0] * (known - 1), 1.0
 
         def offer(number: Value, state: list[Value]) -> tuple[Sequence[Value], Value]:
             # The whole part of one uniform picks the offer, and the rest decides on it.
-            slot = lane.uniform() * count
-            other, free = lane.gather(OFFERS, 0, np.floor(slot), count), False
-            if extra:
-                free = number == 0
-                other = ops.where(free | fixed, place, other)
-            found = score(other)
-            accepted = mcmc.accepts(found[0] - state[2], slot - np.floor(slot)) | free
+            slot, first = lane.uniform() * count, number == 0 if extra else False
+            other = ops.where(first, place, lane.gather(OFFERS, 0, np.floor(slot), count))
+            read = self._recorded(lane, other)
+            found = score((lambda row: ops.where(first, start(row), read(row))) if extra and self._window else read)
+            accepted = (mcmc.accepts(found[0] - state[2], slot - np.floor(slot)) & free) | first
             return mcmc.select(accepted, [state[0] + 1.0, other, *found], state), number + 1.0 < steps + extra
 
         moved, end, _, *taken = lane.loop(offer, [-extra, place, *known])
         return [moved, end, *taken]
+
+    def write(self, lane: Any, situation: Situation, reported: Sequence[Value], mode: Value, place: Value,
+              moved: Value = 0.0, flat: Value = 0.0, carried: Sequence[Value] = ()) -> None:  # fmt: skip
+        """Write a whole path. `flat` counts the directions in which its move had no noise."""
+        window = list(map(self._recorded(lane, place), self._window))
+        used = {FIRST: len(window), MOVE: self._state_size}.get(situation.kind, 0)
+        for k in range(len(window) - used):
+            window[k] = ops.where(moved > 0, window[k], lane.read(at.SOURCE, self._window_row + used + k))
+        for row, value in enumerate([*reported, moved, ops.where(flat > 0, 1.0, 0.0), mode, place, *carried, *window]):
+            lane.write(at.TARGET, row, value)
 
 
 class Paths(FilterCore):
