@@ -12,7 +12,7 @@ from smc.compiler.lanes import Source
 from smc.compiler.ops import Value, where
 from smc.distributions._base import Elementwise, point_mass
 from smc.distributions._samplers import log_of_gamma
-from smc.distributions._special import log_gamma, normal_density, times_log
+from smc.distributions._special import log_gamma, log_rising, normal_density, times_log
 
 _TINY, _BELOW_ONE = 2.0**-1022, 1 - 2.0**-53  # draws are held within these, where their own density is finite
 
@@ -33,7 +33,7 @@ class StudentT(Elementwise):
 
     def _density(self, value: Value, df: Value, loc: Value, scale: Value) -> Value:
         z = (value - loc) * (ops.reciprocal(scale) / np.sqrt(df))
-        constant = log_gamma(0.5 * df + 0.5) - log_gamma(0.5 * df) - 0.5 * np.log(math.pi * df) - np.log(scale)
+        constant = log_rising(0.5 * df, 0.5) - 0.5 * np.log(math.pi * df) - np.log(scale)
         return np.log1p(z * z) * (-0.5 * df - 0.5) + constant
 
     def _spread(self, df: Value, loc: Value, scale: Value) -> tuple[Value, Value]:

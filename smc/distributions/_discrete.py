@@ -14,7 +14,7 @@ from smc.compiler.lanes import Source
 from smc.compiler.ops import Value, where
 from smc.distributions._base import Distribution, Elementwise, Flags, Moments, components, parameter
 from smc.distributions._samplers import binomial, log_of_gamma, poisson
-from smc.distributions._special import log_gamma, times_log
+from smc.distributions._special import log_gamma, log_rising, times_log
 from smc.errors import ParameterError
 
 
@@ -111,7 +111,7 @@ class NegativeBinomial(_Count):
         return poisson(source, np.exp(log_of_gamma(source, dispersion)) * (mean / dispersion))
 
     def _density(self, value: Value, mean: Value, dispersion: Value) -> Value:
-        ways = log_gamma(value + dispersion) - log_gamma(value + 1.0) - log_gamma(dispersion)
+        ways = log_rising(dispersion, value) - log_gamma(value + 1.0)
         odds = times_log(value, np.log(mean / (mean + dispersion))) - dispersion * np.log1p(mean / dispersion)
         return _if_count(value, ways + odds)
 

@@ -42,6 +42,13 @@ def log_gamma(x: Value) -> Value:
     return (z - 0.5) * np.log(z) - z + HALF_LOG_TAU + series - np.log(product)
 
 
+def log_rising(x: Value, steps: Value) -> Value:
+    """`log_gamma(x + steps) - log_gamma(x)`. For large `x`, where that cancels, by Stirling's series."""
+    end = x + steps
+    far = (x - 0.5) * np.log1p(steps / x) + steps * (np.log(end) - 1.0) - steps * ops.reciprocal(12.0 * x * end)
+    return where(end > steps + 1e4, far, log_gamma(end) - log_gamma(x))
+
+
 def log_scaled_bessel(x: Value) -> Value:
     """`log(I0(x)) - x` for `x >= 0`."""
     near, far = np.minimum(x, 20.0), np.maximum(x, 20.0)

@@ -28,6 +28,7 @@ CASES = [
     (d.Normal, (1.5, 0.3), stats.norm(1.5, 0.3)),
     (d.StudentT, (0.7, 1, 2), stats.t(0.7, 1, 2)),
     (d.StudentT, (30, -1, 0.1), stats.t(30, -1, 0.1)),
+    (d.StudentT, (1e18, -1, 0.1), stats.norm(-1, 0.1)),
     (d.Laplace, (1, 2), stats.laplace(1, 2)),
     (d.Uniform, (-1, 3), stats.uniform(-1, 4)),
     (d.WrappedNormal, (3, 0.2), Wrapped(stats.norm(3, 0.2))),
@@ -41,6 +42,8 @@ CASES = [
     (d.Bernoulli, (0.3,), stats.bernoulli(0.3)),
     *[(d.Binomial, np_, stats.binom(*np_)) for np_ in ((5, 0.3), (20, 0.5), (763, 0.99), (763, 0.2), (10**6, 0.7))],
     *[(d.Poisson, (rate,), stats.poisson(rate)) for rate in (0.1, 9.9, 10, 47.5, 1e5)],
+    (d.NegativeBinomial, (12, 3e17), stats.poisson(12)),
+    (d.NegativeBinomial, (12, 2e4), stats.nbinom(2e4, 2e4 / 20_012)),
     (d.NegativeBinomial, (12, 0.7), stats.nbinom(0.7, 0.7 / 12.7)),
 ]
 each_case = pytest.mark.parametrize(("kind", "values", "law"), CASES, ids=[f"{k.__name__}{v}" for k, v, _ in CASES])
