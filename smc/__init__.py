@@ -7,6 +7,7 @@ from smc._version import __version__
 from smc.errors import (
     ArgumentError,
     CheckpointError,
+    ConvergenceWarning,
     DataError,
     DataWarning,
     DegeneracyWarning,
@@ -43,6 +44,7 @@ __all__ = [
     "BatchModel",
     "CheckpointError",
     "ConditionallyLinear",
+    "ConvergenceWarning",
     "Data",
     "DataError",
     "DataWarning",

@@ -73,5 +73,9 @@ class DegeneracyWarning(SMCWarning):
     """The weights or the paths rest on so few particles that the results cannot be trusted."""
 
 
+class ConvergenceWarning(SMCWarning):
+    """Markov chains disagree, or have not run long enough to be trusted."""
+
+
 class DataWarning(SMCWarning):
     """Rows of a file were dropped, merged or put in order."""

@@ -1,6 +1,6 @@
 """Monte Carlo methods for targets that do not change with time. Each estimate comes with its standard error."""
 
-from smc.sampling.chains import Chains, ConvergenceWarning
+from smc.sampling.chains import Chains
 from smc.sampling.diagnostics import effective_sample_size, rhat, standard_error
 from smc.sampling.direct import chernoff_sample_size, expectation, hoeffding_sample_size, integrate, inverse_transform
 from smc.sampling.dynamics import hamiltonian
@@ -15,7 +15,6 @@ from smc.sampling.weighting import importance, importance_resampling
 __all__ = [
     "BayesNet",
     "Chains",
-    "ConvergenceWarning",
     "Estimate",
     "MarkovField",
     "Sample",

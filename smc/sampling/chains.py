@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smc.errors import ArgumentError, SMCWarning, UnsupportedError, suggestion
+from smc.errors import ArgumentError, ConvergenceWarning, UnsupportedError, suggestion
 from smc.sampling import diagnostics
 
 if TYPE_CHECKING:
@@ -22,10 +22,6 @@ _HIGHEST_RHAT, _LOWEST_ESS = 1.05, 100
 _MOST_PLOTTED = 12
 _FORMATS = {"mean": ".5g", "sd": ".4g", "2.5%": ".4g", "50%": ".4g", "97.5%": ".4g", "standard_error": ".2g",
             "ess": ".0f", "rhat": ".3f"}  # fmt: skip
-
-
-class ConvergenceWarning(SMCWarning):
-    """Markov chains disagree, or have not run long enough to be trusted."""
 
 
 class Chains:

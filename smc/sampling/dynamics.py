@@ -17,9 +17,9 @@ from smc.compiler.derivatives import jacobian
 from smc.compiler.interpreter import GeneratorSource
 from smc.compiler.lanes import Lane, Source
 from smc.compiler.ops import Value
-from smc.errors import ArgumentError, ModelError
+from smc.errors import ArgumentError, ConvergenceWarning, ModelError
 from smc.kernels import mcmc
-from smc.sampling.chains import Chains, ConvergenceWarning
+from smc.sampling.chains import Chains
 from smc.sampling.functions import Compiled, Function, agree, generator
 from smc.sampling.target import Target
 from smc.sampling.tuning import Tuner, WalkTuner

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from smc.arguments import require_memory, whole
-from smc.errors import ArgumentError, ImpossibleObservationError, ModelError, suggestion
+from smc.errors import ArgumentError, ConvergenceWarning, ImpossibleObservationError, ModelError, suggestion
 from smc.progress import Progress
 from smc.sampling import diagnostics, factors
-from smc.sampling.chains import Chains, ConvergenceWarning
+from smc.sampling.chains import Chains
 from smc.sampling.estimates import Estimate
 from smc.sampling.factors import Factor
 from smc.sampling.functions import generator

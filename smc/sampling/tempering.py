@@ -13,10 +13,9 @@ import numpy as np
 from smc import resampling
 from smc.arguments import fraction, whole
 from smc.distributions import Uniform
-from smc.errors import ArgumentError, DegeneracyWarning, UnsupportedError
+from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, UnsupportedError
 from smc.kernels import mcmc
 from smc.progress import Progress
-from smc.sampling.chains import ConvergenceWarning
 from smc.sampling.estimates import Sample
 from smc.sampling.functions import Law, LogDensity, generator
 from smc.sampling.support import Support

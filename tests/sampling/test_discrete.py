@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from smc import ConvergenceWarning
 from smc.errors import DegeneracyWarning, ImpossibleObservationError, SMCError
-from smc.sampling import BayesNet, ConvergenceWarning, MarkovField
+from smc.sampling import BayesNet, MarkovField
 from tests.sampling.checks import assert_calibrated, assert_estimates, assert_near
 
 pytestmark = pytest.mark.filterwarnings("error")

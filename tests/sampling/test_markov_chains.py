@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from smc import sampling
+from smc import ConvergenceWarning, sampling
 from smc.distributions import Beta, Exponential, Gamma, Independent, LogNormal, MultivariateNormal, Normal
 from smc.errors import SMCError
-from smc.sampling import ConvergenceWarning, gibbs, hamiltonian, metropolis
+from smc.sampling import gibbs, hamiltonian, metropolis
 from smc.sampling.dynamics import _Flow
 from smc.sampling.support import Support
 from smc.sampling.target import Target
