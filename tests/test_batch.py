@@ -16,6 +16,7 @@ from smc import arguments
 from smc.batch import run_jobs
 from smc.distributions import Normal
 from smc.progress import Progress
+from tests.fixtures.checkpoints import FILTERS
 
 
 class Walk(smc.Model):
@@ -67,11 +68,10 @@ def test_replicated_runs_are_independent_and_unbiased(pf):
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(500)
 
 
-@pytest.mark.parametrize("proposal", [None, "optimal", "enumerate"])
-def test_numbers_depend_on_the_seed_and_the_position_alone(pf, proposal):
-    if proposal:
-        modes = [smc.LinearGaussian(**LEVEL | {"Q": q}) for q in (0.1, 2.0)]
-        pf = smc.RaoBlackwellFilter(smc.SwitchingLinear(modes, [[0.9, 0.1], [0.2, 0.8]]), 20, proposal=proposal, seed=1)
+@pytest.mark.filterwarnings("ignore::smc.DegeneracyWarning")
+@pytest.mark.parametrize("name", FILTERS)
+def test_numbers_depend_on_the_seed_and_the_position_alone(name):
+    pf = FILTERS[name](64, 1)
     records = [*TRACKS[:4], [None, 1.0], [], *TRACKS[4:]]
     alone = numbers(pf._like(seed=arguments.key_from(pf._key, k)).run(y) for k, y in enumerate(records))
     with ThreadPoolExecutor(3) as pool:
@@ -79,7 +79,7 @@ def test_numbers_depend_on_the_seed_and_the_position_alone(pf, proposal):
             assert numbers(smc.run_many(pf, records, executor)) == alone
         assert pool.submit(int).result() == 0
     assert numbers(smc.run_many(pf, iter(records[:3]), seed=1)) == alone[:3]
-    assert numbers(smc.run_many(pf, records[:3], seed=2)) != alone[:3]
+    assert (numbers(smc.run_many(pf, records[:3], seed=2)) == alone[:3]) == (name == "kalman")
 
 
 def test_the_filter_is_only_a_recipe(pf):
@@ -132,6 +132,12 @@ def test_options_and_tasks(pf):
     found = smc.run_many(pf, TRACKS, task=ahead, n_steps=3)
     assert numbers(run for run, _, _ in found) == numbers(results)
     assert [filter.log_likelihood for _, _, filter in found] == [result.log_likelihood for result in results]
+
+
+def test_many_tracks_are_smoothed():
+    kf, times = smc.KalmanFilter(smc.LinearGaussian(**LEVEL | {"Q": lambda step: step.dt})), np.arange(8) ** 2
+    expected = numbers(smc.smooth(kf, y, times=times) for y in TRACKS)
+    assert numbers(smc.run_many(kf, TRACKS, task=smc.smooth, times=times)) == expected
 
 
 @pytest.mark.parametrize(("records", "options", "message"), [

@@ -6,6 +6,7 @@ import signal
 import socket
 import sys
 import types
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -19,6 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::smc.DegeneracyWarning")
 
 TRACKS = {f"track {k}": y for k, y in enumerate(np.random.default_rng(0).normal(size=(1000, 20)))}
 SOME = list(TRACKS.values())[:40]
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+LOOPBACK["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 def notebook_filter(**fields):
@@ -52,9 +55,8 @@ def expected():
 @pytest.fixture(scope="module")
 def client(expected):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**options, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                                  silence_logs=50) as cluster, connect(cluster.scheduler_address) as client:  # fmt: skip
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK)
+    with cluster, connect(cluster.scheduler_address) as client:
         yield client
 
 
@@ -63,6 +65,8 @@ def client(expected):
 def test_a_process_pool_gives_the_same_numbers(expected, method):
     with ProcessPoolExecutor(2, multiprocessing.get_context(method)) as pool:
         assert numbers(smc.run_many(notebook_filter(), SOME, pool)) == expected[:40]
+        smoothed = [smc.run_many(notebook_filter(), SOME[:3], where, task=smc.smooth) for where in (1, pool)]
+        assert numbers(smoothed[0]) == numbers(smoothed[1])
         with pytest.warns(smc.DegeneracyWarning, match="In record 'wild'"), pytest.raises(smc.BatchError) as caught:
             smc.run_many(notebook_filter(), {"wild": [0.0, 50.0], "bad": [[1.0, 2.0]]}, pool)
         assert (list(caught.value.results), type(caught.value.errors["bad"])) == (["wild"], smc.DataError)
@@ -113,6 +117,18 @@ def test_a_worker_killed_midway_changes_nothing(client, expected, tmp_path):
     results = smc.run_many(large, TRACKS, client, task=work)
     assert marker.exists()
     assert numbers(results.values()) == expected
+
+
+def test_a_cluster_with_no_workers_is_reported_and_its_jobs_can_be_cancelled(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("smc.batch.jobs._PATIENCE", 0.1)
+    with distributed.LocalCluster(n_workers=0, **LOOPBACK) as cluster, connect(cluster.scheduler_address) as client:
+        with warnings.catch_warnings(action="error", category=smc.SMCWarning), pytest.raises(smc.SMCWarning) as caught:
+            run_jobs(abs, range(5), client)
+        assert "no workers" in str(caught.value)
+        assert all(state.status == "cancelled" for state in client.futures.values())
+    with pytest.raises(smc.ArgumentError, match="client is closed"):
+        run_jobs(abs, range(5), client)
 
 
 def test_a_scheduler_that_does_not_answer_is_named():

@@ -23,31 +23,62 @@ _LARGE = 2**20  # bytes of a function that a cluster is sent once, and not with 
 class Threads:
     """Jobs in this process, which are not copied."""
 
-    def __init__(self, function: Callable[[Any], Any], executor: Executor, n_workers: int) -> None:
+    def __init__(self, function: Callable[[Any], Any], executor: Any, n_workers: int) -> None:
         self._function, self._executor, self.n_workers = function, executor, n_workers
-        self.stop = threading.Event()
+        self._stop = threading.Event()
 
     def submit(self, jobs: Sequence[Any]) -> Future[Any]:
-        return self._executor.submit(run_batch, self._function, jobs, self.stop)
+        return self._executor.submit(run_batch, self._function, jobs, self._stop)
 
     def outcomes(self, future: Future[Any]) -> list[Outcome]:
-        return future.result()  # type: ignore[no-any-return]
+        return future.result()
+
+    def cancel(self, futures: list[Future[Any]]) -> None:
+        for future in futures:
+            future.cancel()
+        self._stop.set()
+
+    def trouble(self) -> str | None:
+        """Why nothing is finishing, if there is a reason."""
+        return None
 
 
 class Processes(Threads):
     """Jobs elsewhere. They go by cloudpickle, so that lambdas and a notebook's classes arrive."""
 
-    def __init__(self, function: Callable[[Any], Any], executor: Executor, n_workers: int, client: Any = None) -> None:
+    def __init__(self, function: Callable[[Any], Any], executor: Any, n_workers: int) -> None:
         super().__init__(function, executor, n_workers)
         self._sent = _dumped(function, "The model or the task")
-        if client is not None and len(self._sent) > _LARGE:
-            self._sent = client.submit(bytes, self._sent, pure=False)  # unlike scattered data, it outlives a worker
 
-    def submit(self, jobs: Sequence[Any]) -> Future[Any]:
-        return self._executor.submit(run_sent, self._sent, [_dumped(job, "The job") for job in jobs])
+    def submit(self, jobs: Sequence[Any], **options: Any) -> Future[Any]:
+        return self._executor.submit(run_sent, self._sent, [_dumped(job, "The job") for job in jobs], **options)
 
     def outcomes(self, future: Future[Any]) -> list[Outcome]:
         return [pickle.loads(outcome) for outcome in future.result()]
+
+
+class Cluster(Processes):
+    """Jobs on Dask, by its own futures: those of `get_executor` never finish if a lost result cannot be made again."""
+
+    def __init__(self, function: Callable[[Any], Any], client: Any) -> None:
+        if client.asynchronous or client.status != "running":
+            state = "asynchronous" if client.status == "running" else client.status
+            raise ArgumentError(f"The Dask client is {state}; give a plain Client that is running.")
+        super().__init__(function, client, max(1, sum(client.nthreads().values())))
+        if len(self._sent) > _LARGE:
+            self._sent = client.submit(bytes, self._sent, pure=False)  # unlike scattered data, it outlives a worker
+
+    def submit(self, jobs: Sequence[Any], **options: Any) -> Future[Any]:
+        return super().submit(jobs, pure=False, **options)
+
+    def cancel(self, futures: list[Future[Any]]) -> None:
+        if futures and self._executor.status == "running":
+            self._executor.cancel(futures)
+
+    def trouble(self) -> str | None:
+        if self._executor.status != "running" or self._executor.nthreads():
+            return None
+        return "The Dask cluster has no workers, so the jobs are waiting; start some, as with `dask worker ADDRESS`."
 
 
 def _dumped(thing: Any, what: str) -> Any:
@@ -67,26 +98,17 @@ def workers(function: Callable[[Any], Any], executor: Any) -> Iterator[Threads]:
         if executor is None or isinstance(executor, numbers.Real):
             count = arguments.cores() if executor is None else arguments.whole(executor, "A number of threads")
             executor = ThreadPoolExecutor(count, thread_name_prefix="smc")
-            stack.callback(executor.shutdown, wait=False)
+            stack.push(lambda failure, *_: executor.shutdown(wait=failure is None))  # Ctrl-C waits for no one
         if isinstance(executor, Executor):
             kind = Threads if isinstance(executor, ThreadPoolExecutor) else Processes
-            found = kind(function, executor, getattr(executor, "_max_workers", None) or arguments.cores())
+            yield kind(function, executor, getattr(executor, "_max_workers", None) or arguments.cores())
         elif isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ())):
-            found = _cluster(function, executor)
+            yield Cluster(function, executor)
         else:
             raise ArgumentError(
                 "executor must be None, a number of threads, a concurrent.futures.Executor such as"
                 f" ProcessPoolExecutor(), or a Dask Client; got {executor!r:.80}."
             )
-        stack.callback(found.stop.set)
-        yield found
-
-
-def _cluster(function: Callable[[Any], Any], client: Any) -> Processes:
-    if client.asynchronous or client.status != "running":
-        state = "asynchronous" if client.status == "running" else client.status
-        raise ArgumentError(f"The Dask client is {state}; give a plain Client that is running.")
-    return Processes(function, client.get_executor(pure=False), max(1, sum(client.nthreads().values())), client)
 
 
 @contextlib.contextmanager

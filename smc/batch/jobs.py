@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import queue
 import re
+import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
@@ -12,12 +13,13 @@ from typing import Any
 
 from smc.batch.executors import Threads, workers
 from smc.batch.worker import Outcome
-from smc.errors import SMCError
+from smc.errors import SMCError, SMCWarning
 from smc.filters.core import _outside
 from smc.progress import Progress
 
 _BATCHES_PER_WORKER = 32  # enough to even out the load, and few enough that handing them over costs little
 _MOST_NAMED = 10
+_PATIENCE = 30.0  # seconds with nothing finished, after which the workers are asked why
 
 
 class BatchError(SMCError):
@@ -73,7 +75,7 @@ def _gather(team: Threads, jobs: Sequence[Any], progress: Progress) -> list[Outc
         for k in range(count):
             submit(range(k * len(jobs) // count, (k + 1) * len(jobs) // count))
         while pending:
-            batch = pending.pop(future := _next(finished))
+            batch = pending.pop(future := _next(finished, team))
             try:
                 found = team.outcomes(future)
             except Exception as error:
@@ -85,13 +87,17 @@ def _gather(team: Threads, jobs: Sequence[Any], progress: Progress) -> list[Outc
                 for k in batch:
                     submit(range(k, k + 1))
     finally:
-        for future in pending:
-            future.cancel()
+        team.cancel(list(pending))
     return outcomes
 
 
-def _next(finished: queue.SimpleQueue[Future[Any]]) -> Future[Any]:
+def _next(finished: queue.SimpleQueue[Future[Any]], team: Threads) -> Future[Any]:
+    deadline = time.monotonic() + _PATIENCE
     while True:
+        if time.monotonic() > deadline:
+            deadline += _PATIENCE
+            if trouble := team.trouble():
+                warnings.warn(trouble, SMCWarning, stacklevel=_outside())
         with contextlib.suppress(queue.Empty):
             return finished.get(timeout=0.1)  # not every system lets Ctrl-C end a wait
 

@@ -146,4 +146,5 @@ def _for_each(name: str, part: Any, records: dict[Any, Any]) -> list[Any]:
 
 
 def _length(value: Any) -> int | None:
-    return len(value) if isinstance(value, Sized) and not isinstance(value, str) and getattr(value, "ndim", 1) else None
+    is_single = isinstance(value, str) or getattr(value, "ndim", None) == 0
+    return len(value) if isinstance(value, Sized) and not is_single else None

@@ -32,8 +32,7 @@ def run_batch(
     """Run jobs one after another. Once `stop` is set, the running one ends at its next report of progress."""
     outcomes = []
     with _listener.installed(), Progress(0, "") as mute:  # within a bar, the jobs' own bars do not show
-        if stop is not None:
-            mute.stop = stop
+        mute.stop = stop or mute.stop
         for job in jobs:
             if stop is not None and stop.is_set():
                 break

@@ -147,9 +147,9 @@ def _inside(value: Any) -> tuple[str, dict[str, Any]]:
     held = getattr(value, "_filter", value)
     if all(hasattr(held, name) for name in ("x", "P", "predict", "update")):
         return type(held).__name__, {name.lstrip("_"): getattr(held, name) for name in _FILTERPY if hasattr(held, name)}
-    fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else None
-    names = [name for name in fields or getattr(value, "__dict__", ()) if not name.startswith("_")]
-    return type(value).__name__, {name: getattr(value, name, None) for name in names}
+    fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+    names = [*fields, *getattr(value, "__dict__", {})]
+    return type(value).__name__, {name: getattr(value, name, None) for name in names if not name.startswith("_")}
 
 
 def _closed_over(function: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ Whatever holds filters, such as a smoother, is saved by the same two functions i
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 import os
@@ -28,6 +29,7 @@ Content = dict[str, Any]
 
 _KINDS = {"first": FIRST, "move": MOVE, "stay": STAY}
 _HEADER = {"index": INDEX, "time": TIME, "dt": DT, "earlier_updates": REPEAT}
+_EARLIER = "earlier_"
 _descriptions: weakref.WeakKeyDictionary[FilterCore, Description] = weakref.WeakKeyDictionary()
 
 
@@ -135,15 +137,18 @@ def unpack_cloud(content: Content, layout: Layout) -> np.ndarray:
             raise CheckpointError(f"its {what} are {content[what]}, and this model's are {list(names)}")
     blocks, wanted = dict(content["blocks"]), _blocks(layout)
     # Whether a covariance is kept beside its factors is a matter of speed, and no reason to refuse a file.
-    if "kalman_covariance" not in wanted:
-        blocks.pop("kalman_covariance", None)
-    elif "kalman_factors" in blocks and "kalman_covariance" not in blocks:
-        blocks["kalman_covariance"] = _expanded(blocks["kalman_factors"])
+    for prefix in ("", _EARLIER):
+        cov, factors = f"{prefix}kalman_covariance", blocks.get(f"{prefix}kalman_factors")
+        if cov not in wanted:
+            blocks.pop(cov, None)
+        elif cov not in blocks and factors is not None:
+            each = np.split(factors, factors.shape[-2] // len(wanted["kalman_factors"]), -2)
+            blocks[cov] = np.concatenate([_expanded(part) for part in each], -2)
     sizes = {name: block.shape[-2] for name, block in blocks.items()}
     if sizes != (needed := {name: len(rows) for name, rows in wanted.items()}):
         raise CheckpointError(
             f"its particles hold {_listing(sizes)}, and this filter's hold {_listing(needed)}."
-            " Give the filter the proposal and the move that it had"
+            " Give the filter the move, auxiliary and diagnostics that it had"
         )
     *stack, _, n = blocks["log_weight"].shape
     cloud = np.empty((*stack, layout.n_rows + 1, n))
@@ -171,10 +176,13 @@ def _blocks(layout: Layout) -> dict[str, list[int]]:
     if packed := layout.n_averaged - layout.size:  # each particle is a Gaussian
         held = ["kalman_covariance"] * (0 if layout.derived else packed) + ["kalman_factors"] * packed
         names[layout.size : layout.size + len(held)] = held
-    for name, (start, _, _) in layout.reserved.items():  # in the order of their rows, so each ends at the next
-        names[start : layout.n_rows] = [name] * (layout.n_rows - start)
     if layout.mode_names and layout.mode_row >= layout.size:
         names[layout.mode_row] = "mode"
+    starts = [start for start, _, _ in layout.reserved.values()]
+    for name, (start, stop) in zip(layout.reserved, itertools.pairwise([*starts, layout.n_rows]), strict=True):
+        # A move's window is made of earlier copies of the rows that come before all that is reserved.
+        held = [_EARLIER + own for own in names[: starts[0]]] if name == "window" else [name]
+        names[start:stop] = itertools.islice(itertools.cycle(held), stop - start)
     return {name: [row for row, own in enumerate(names) if own == name] for name in dict.fromkeys(names)}
 
 

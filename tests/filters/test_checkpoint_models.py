@@ -1,6 +1,7 @@
 """Which models a checkpoint fits: values count, and code does not."""
 
 import dataclasses
+import enum
 import functools
 import subprocess
 import sys
@@ -45,6 +46,10 @@ def scaled(gain):
     return lambda x: calls and gain * x
 
 
+def level(q):
+    return smc.LinearGaussian(**LEVEL | {"Q": q})
+
+
 def kalman(q):
     kf = KalmanFilter(1, 1)
     kf.H, kf.Q = np.ones((1, 1)), q * np.ones((1, 1))
@@ -81,8 +86,7 @@ def carry(path, saved, restored):
     (lambda k: Holder(lambda x, gain=k: x), r"held\.gain was 1"),
     (lambda k: Holder(functools.partial(np.multiply, k)), r"held\.argument0"),
     (lambda k: Holder(np.sin if k == 1 else 0.5), "was a function, and here is 0.5"),
-    (lambda k: smc.SwitchingLinear({"calm": smc.LinearGaussian(**LEVEL), "wild": smc.LinearGaussian(**LEVEL | {"Q": k})},
-                                   SWITCH), r"modes\['wild'\]\.Q was 1"),
+    (lambda k: smc.SwitchingLinear({"calm": level(1), "wild": level(k)}, SWITCH), r"modes\['wild'\]\.Q was 1"),
     (lambda k: smc.SwitchingLinear([kalman(1), kalman(k)], SWITCH), r"modes\[1\]\.Q had 1\.0"),
     (lambda k: smc.SwitchingLinear([kalman(1), unscented(k)], SWITCH), r"modes\[1\]\.Q had 1\.0"),
 ])  # fmt: skip
@@ -141,8 +145,6 @@ print(repr(pf.run([0.1, 0.2], times=[2, 5]).log_likelihood))
 
 
 def test_it_fits_in_another_process(tmp_path):
-    import enum
-
     printed = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path / "c"], capture_output=True, check=True).stdout
     _sensor = enum.Enum("Sensor", ["GPS"])
     pf = smc.ParticleFilter(smc.LinearGaussian(**LEVEL | {"Q": lambda row: row.dt}), 50)
