@@ -21,7 +21,7 @@ class RangeRobot(smc.Model):
     range_sd: float = 0.56
     range_scale: float = 1.07  # these radios read 7 % long
     start: np.ndarray = np.array([-34.2, 45.3])
-    start_sd: float = 1.0
+    start_sd: float = 0.5
     beacons: np.ndarray = np.array([[-33.621, 26.968], [-68.927, 18.378], [1.709, -5.812], [-37.581, 69.228]])
     beacon_names: tuple[str, ...] = ("beacon0", "beacon1", "beacon5", "beacon6")
     speed: float = 1.0

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
-from smc.cli import _console
 from smc.cli._output import Destination
 from smc.cli._steppers import Answer
 from smc.errors import CheckpointError

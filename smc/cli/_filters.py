@@ -55,7 +55,7 @@ def _best_kind(model: Any, given: dict[str, Any]) -> str:
 
 def _move(flags: FilterFlags) -> Any:
     named = {"steps": flags.move_steps, "lag": flags.move_lag}
-    options = {name: value for name, value in named.items() if value is not None}
+    options: dict[str, Any] = {name: value for name, value in named.items() if value is not None}
     options |= assignments(flags.move_settings, "--move-set")
     if flags.move is None:
         if options:

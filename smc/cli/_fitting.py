@@ -74,7 +74,7 @@ def _maximise(job: Job, search: Search, source: Source, filter: Any, data: Data,
 
 
 def _sample(job: Job, search: Search, source: Source, filter: Any, data: Data, prior: dict[str, Any]) -> str:
-    counts = {"n_draws": search.draws, "n_chains": search.chains}
+    counts: dict[str, Any] = {"n_draws": search.draws, "n_chains": search.chains}
     options = _building(source, filter.model, prior) | {name: n for name, n in counts.items() if n is not None}
     posterior = smc.pmmh(filter, data, prior=prior, **options)
     _console.say(_console.in_flags(report := str(posterior)))
@@ -111,7 +111,7 @@ def _fixed(source: Source, model: Any, learnt: dict[str, Any]) -> dict[str, Any]
 
 
 def _listed(value: Any) -> Any:
-    return np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]
+    return np.where(np.isfinite(value), value, np.array(None)).tolist()
 
 
 def _dump(saved: dict[str, Any], file: Any) -> None:
@@ -120,7 +120,7 @@ def _dump(saved: dict[str, Any], file: Any) -> None:
 
 def _draws(samples: dict[str, np.ndarray]) -> pd.DataFrame:
     chain, draw = np.indices(next(iter(samples.values())).shape[:2])
-    columns = [("chain", chain), ("draw", draw)]
+    columns: list[tuple[str, Any]] = [("chain", chain), ("draw", draw)]
     for name, values in samples.items():
         columns += [(name + "".join(f"_{k}" for k in at), values[:, :, *at]) for at in np.ndindex(values.shape[2:])]
     return pd.concat([pd.Series(values.ravel(), name=name) for name, values in columns], axis=1)

@@ -53,7 +53,7 @@ class FilterStepper:
         self.options, self._size, self._quantiles, self._lag = options, size, quantiles, lag
         self._filter, self._key = filter, filter._key
         self._grouped = options.group not in (None, "none")
-        self._runs = {} if self._grouped else {None: self._start(filter)}
+        self._runs: dict[Any, Any] = {} if self._grouped else {None: self._start(filter)}
         self._score = _Score(filter.model)
 
     def parse(self, lines: Iterable[str]) -> Iterator[Row | Problem]:

@@ -83,7 +83,9 @@ def _scene(figure: Figure, result: Result, shown: list[int], truth: np.ndarray, 
     if not np.isnan(true).any(1).all():
         ax.plot(*true.T, color=TRUTH, linewidth=0.8, linestyle="--", label="truth")
     (trail,) = ax.plot(*means.T, color=ESTIMATE, linewidth=1.4, label="mean")
-    cloud = ax.scatter(*means[0], s=12, color=FILTERED, alpha=0.5, linewidths=0, label="particles", zorder=3)
+    cloud = ax.scatter(
+        means[0, 0], means[0, 1], s=12, color=FILTERED, alpha=0.5, linewidths=0, label="particles", zorder=3
+    )
     ax.update_datalim(np.nanquantile(np.concatenate(list(clouds.values())), [0.002, 0.998], axis=0))
     ax.autoscale_view()
     ax.legend(loc="upper right", fontsize="small")

@@ -90,7 +90,7 @@ def draw_modes(ax: Axes, times: np.ndarray, probabilities: np.ndarray, names: tu
 
 
 def draw_path(ax: Axes, points: np.ndarray, **look: Any) -> None:
-    ax.plot(points[:, 0], points[:, 1], **({"marker": "."} if len(points) == 1 else {}), **look)
+    ax.plot(points[:, 0], points[:, 1], marker="." if len(points) == 1 else None, **look)
 
 
 def style_plane(ax: Axes) -> None:

@@ -114,7 +114,7 @@ def plot_simulation(simulation: Simulation, path: PathLike | None = None, *, ang
 def chosen_states(names: Sequence[str], states: str | Sequence[str] | None) -> list[int]:
     """The positions of the states to draw."""
     wanted = names[:_MOST_STATES] if states is None else [states] if isinstance(states, str) else list(states)
-    for name in wanted or [None]:
+    for name in wanted or [""]:
         if name not in names:
             raise ArgumentError(f"There is no state {name!r} to draw. {suggestion(name, names)}")
     return [names.index(name) for name in wanted]
@@ -127,7 +127,7 @@ def planar(names: Sequence[str]) -> list[int] | None:
 def checked_truth(result: Result, truth: Any) -> np.ndarray:
     """`(T, d)`, with NaN wherever it is not known."""
     truth = result.truth if truth is None else truth
-    full = np.full(result.mean.shape, np.nan)
+    full: np.ndarray = np.full(result.mean.shape, np.nan)
     if truth is not None:
         truth = np.asarray(truth, float)
         truth = truth[:, None] if truth.ndim == 1 else truth
@@ -143,7 +143,7 @@ def _lay_out(heights: list[float], with_map: bool, figure: Figure | None) -> tup
     figure = new_figure((13.0 if with_map else 9.0, height), figure)
     columns = figure.add_gridspec(1, 1 + with_map, width_ratios=[5, 6] if with_map else None)
     grid = columns[-1].subgridspec(len(heights), 1, height_ratios=heights)
-    panels = list(np.ravel(grid.subplots(sharex=True)))
+    panels = list(grid.subplots(sharex=True, squeeze=False)[:, 0])
     map_ = figure.add_subplot(columns[0]) if with_map else None
     if map_ is not None:
         _panels.style_plane(map_)
