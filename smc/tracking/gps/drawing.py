@@ -19,21 +19,64 @@ from smc.tracking.gps.model import KINDS
 
 _COLOURS = dict(zip(KINDS, ("#222222", "#0072b2", "#e69f00"), strict=True))
 _OUTLIER = "#cc0033"
+_LEGEND: dict[str, Any] = {"ncols": 5, "frameon": False, "fontsize": "small", "borderpad": 0.1}
+_MOST_PLACES, _MOST_CLUSTERED = 6, 2000
 _MOST_SHAPES = 20_000  # beyond which a vector picture holds them as pixels
 
 
 def draw(table: pd.DataFrame, title: str, path: str | os.PathLike[str] | None, ax: Axes | None) -> Figure:
+    """One map or, for a log from places so far apart that each would be a dot, one for each of the main ones."""
+    places = [table] if ax is not None else _places(table)
+    if len(places) == 1:
+        ax, handles = _draw_map(table, ax)
+        ax.set_title(title, loc="left", pad=22)
+        ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.1, **_LEGEND)
+        return finish(ax.figure.figure, path)
+    shown = places[:_MOST_PLACES]
+    columns = 2 if len(shown) in (2, 4) else 3
+    rows = -(-len(shown) // columns)
+    figure, legend = new_figure((4.2 * columns, 4.0 * rows + 0.8)), {}
+    for k, place in enumerate(shown):
+        ax, handles = _draw_map(place, figure.add_subplot(rows, columns, k + 1))
+        ax.set_title(f"{len(place):,} of the fixes", loc="left", fontsize="medium")
+        legend.update({str(handle.get_label()).partition(" (")[0]: handle for handle in handles})
+    figure.suptitle(
+        f"{title}, in {len(places):,} places" + f" (the main {len(shown)} shown)" * (len(places) > len(shown))
+    )
+    figure.legend(list(legend.values()), list(legend), loc="outside lower center", **_LEGEND)
+    return finish(figure, path)
+
+
+def _segments(table: pd.DataFrame) -> Any:
+    keys = [name for name in ("group", "segment") if name in table]
+    return table.assign(row=np.arange(len(table))).groupby(keys, sort=False, dropna=False)["row"]
+
+
+def _places(table: pd.DataFrame) -> list[pd.DataFrame]:
+    """The rows in clusters of segments, the largest first; or all in one, if a single map does them justice."""
+    from scipy.cluster.hierarchy import fclusterdata
+
+    segment = _segments(table).ngroup().to_numpy()
+    points = pd.DataFrame(in_space(table["latitude"].to_numpy(), table["longitude"].to_numpy())).groupby(segment)
+    centres, size = points.mean().to_numpy(), max((points.max() - points.min()).max(axis=None), 100.0)
+    if len(centres) > _MOST_CLUSTERED or np.ptp(centres, axis=0).max() < 30 * size:
+        return [table]
+    clusters = fclusterdata(centres, 5 * size, criterion="distance")[segment]
+    places = sorted((place for _, place in table.groupby(clusters)), key=len, reverse=True)
+    return places if sum(map(len, places[:_MOST_PLACES])) > 0.9 * len(table) else [table]
+
+
+def _draw_map(table: pd.DataFrame, ax: Axes | None) -> tuple[Axes, list[Line2D]]:
     """The view fits the track, so that a wild fix far away does not shrink it."""
     project, unit, centre = _projection(table["latitude"].to_numpy(), table["longitude"].to_numpy())
     track, raw = (project(table[f"{prefix}latitude"], table[f"{prefix}longitude"]) for prefix in ("", "raw_"))
     wild, heavy = table["outlier"].to_numpy(bool), len(table) > _MOST_SHAPES
     shown = np.vstack([track, raw[~wild]])
-    low, high = shown.min(0), shown.max(0)
-    margin = max(0.05 * (high - low).max(), 5.0 if unit == "m" else 0.0)
-    low, high = low - margin, high + margin
+    margin = max(0.05 * np.ptp(shown, axis=0).max(), 5.0 if unit == "m" else 0.0)
+    low, high = shown.min(0) - margin, shown.max(0) + margin
     if ax is None:
         width, height = high - low
-        ax = new_figure((8.0, float(np.clip(7.0 * height / width + 1.2, 4.0, 9.0)))).subplots()
+        ax = new_figure((8.0, float(np.clip(7.0 * height / width + 1.2, 4.0, 9.0)))).add_subplot()
     handles = ax.plot(*raw[~wild].T, ".", color="0.7", markersize=2.5, label="fixes", zorder=1, rasterized=heavy)
     handles += _draw_modes(ax, table, track, heavy)
     inside = np.all((raw >= low) & (raw <= high), axis=1)
@@ -45,12 +88,9 @@ def draw(table: pd.DataFrame, title: str, path: str | os.PathLike[str] | None, a
     ax.margins(0)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set(xlabel=f"{unit} east of {centre}", ylabel=f"{unit} north")
-    ax.set_title(title, loc="left", pad=22)
     ax.grid(alpha=0.25, linewidth=0.5)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, fontsize="small",
-              borderaxespad=0.1, borderpad=0.1)  # fmt: skip
-    return finish(ax.figure.figure, path)
+    return ax, handles
 
 
 def _projection(latitude: np.ndarray, longitude: np.ndarray) -> tuple[Any, str, str]:
@@ -69,8 +109,7 @@ def _projection(latitude: np.ndarray, longitude: np.ndarray) -> tuple[Any, str, 
 
 def _draw_modes(ax: Axes, table: pd.DataFrame, track: np.ndarray, heavy: bool) -> list[Line2D]:
     """Each step in the colour of the mode that it ends in. Stops, and fixes on their own, are dots."""
-    keys = [name for name in ("group", "segment") if name in table]
-    segments = table.assign(row=np.arange(len(table))).groupby(keys, sort=False, dropna=False)["row"]
+    segments = _segments(table)
     before = segments.shift().to_numpy()
     joined, modes = ~np.isnan(before), table["mode"].to_numpy()
     steps = np.stack([track[before[joined].astype(int)], track[joined]], axis=1)

@@ -20,6 +20,8 @@ from smc.tracking.gps.model import IS_WILD, KIND_OF_MODE, KINDS, Levels, inputs,
 COLUMNS = ("latitude", "longitude", "speed", "course", "position_sd", "speed_sd", *(f"p_{kind}" for kind in KINDS),
            "mode", "outlier")  # fmt: skip
 
+_CREEP = 0.25  # m/s, below which a vehicle counts as stopped
+_LEAST_OUTLIER = 5.0  # metres from the track; a nearer fix is not worth a flag, however good the others are
 _SMOOTHING_PARTICLES = 64
 _PIECE, _OVERLAP = 3000, 300  # rows: a long track is smoothed in pieces, so that its clouds fit in little memory
 
@@ -72,17 +74,18 @@ class Belief(NamedTuple):
         spreads = (variances[0] + variances[1]) / 2, (variances[2] + variances[3]) / 2
         return cls(x + 1j * y, vx + 1j * vy, *spreads, result.mode_probabilities)
 
-    @property
-    def wild(self) -> Any:
-        """The probability that the fix is an outlier."""
-        return self.modes @ IS_WILD
-
-    def columns(self, place: Anchor) -> dict[str, Any]:
-        """The `COLUMNS`, given the place at which `position` lies."""
-        kinds = np.clip(self.modes @ KIND_OF_MODE, 0.0, 1.0).T
+    def columns(self, place: Anchor, fix: Any) -> dict[str, Any]:
+        """The `COLUMNS`, given the place at which `position` lies, and the fix as seen from the same point."""
+        stopped, steady, manoeuvring = (self.modes @ KIND_OF_MODE).T
+        # The fixes of a receiver at rest creep about, which the model follows as motion.
+        creeping = 1.0 / (1.0 + ((abs(self.velocity) ** 2 + 2 * self.velocity_variance) / _CREEP**2) ** 3)
+        kinds = np.array(
+            [stopped + creeping * (steady + manoeuvring), *np.multiply(1 - creeping, [steady, manoeuvring])]
+        )
+        outlier = (self.modes @ IS_WILD > 0.5) & (abs(fix - self.position) > _LEAST_OUTLIER)
         values = (place.latitude, place.longitude, abs(self.velocity), place.azimuth(self.velocity),
-                  np.sqrt(self.position_variance), np.sqrt(self.velocity_variance), *kinds,
-                  _KIND_NAMES[kinds.argmax(0)], self.wild > 0.5)  # fmt: skip
+                  np.sqrt(self.position_variance), np.sqrt(self.velocity_variance), *np.minimum(kinds, 1.0),
+                  _KIND_NAMES[kinds.argmax(0)], outlier)  # fmt: skip
         return dict(zip(COLUMNS, values, strict=True))
 
 

@@ -98,14 +98,17 @@ class Search:
 
     def candidate(self, levels: Levels, centre: Levels, free: list[np.ndarray], sweeps: int) -> Candidate:
         """The evidence is measured on new random numbers, since the search has picked the luck of its own."""
-        levels = self.improve(levels, centre, free * sweeps)
+        levels = self.improve(levels, centre, free * sweeps) if sweeps else levels
         likelihood = (self.likelihood(levels, 1) + self.likelihood(levels, 2)) / 2
         return Candidate(levels, free, centre, likelihood - 0.3 * len(free))
 
     def realigned(self, old: Candidate) -> Candidate:
         """`old`, fitted again to this leg, whose x axes lie along the course."""
-        free = [*lines("along"), *old.free[:3]]
-        return self.candidate(self.improve(old.levels, old.centre, free), old.centre, [*lines("along"), *old.free], 1)
+        free = [*lines("along"), *old.free]
+        levels = self.improve(old.levels, old.centre, free[:1])
+        if not 0.6 < levels.along < 1.6:  # else little has changed, and the other levels stand
+            levels = self.improve(levels, old.centre, [*free[1:8], free[0]])
+        return self.candidate(levels, old.centre, free, 0)
 
     def steady(self) -> Levels:
         """The levels of a target that is always steady. The search starts high: from below, corners look wild."""

@@ -12,6 +12,10 @@ from smc.tracking.gps.legs import Leg, lay_out, relative_accuracy, segment_start
 from smc.tracking.gps.model import Levels
 
 _WINDOW, _WINDOWS = 400, 4  # a long track is fitted on so many stretches of so many fixes
+_FEWEST_ALIGNED = 20  # fixes with a clear course, below which there is no second pass
+_HOPELESS = 6.0  # of log evidence: a candidate so far behind gets no second pass
+_TEMPER = 2.5  # the evidence is noisy, and its models only roughly right
+_LEAST_ODDS = 0.15  # against the best, of a candidate that is worth smoothing
 
 
 class Job(NamedTuple):
@@ -35,12 +39,40 @@ def smooth_track(job: Job) -> Outcome:
     accuracy = relative_accuracy(job.accuracy, usual_accuracy(job.accuracy))
     anchors, leg = lay_out(job.seconds, job.latitude, job.longitude, accuracy, fresh)
     belief, levels = _estimate(leg, job.key)
-    return Outcome(belief.columns(anchors.moved(belief.position)) | {"segment": np.cumsum(fresh) - 1}, levels)
+    return Outcome(belief.columns(anchors.moved(belief.position), leg.y) | {"segment": np.cumsum(fresh) - 1}, levels)
 
 
 def _estimate(leg: Leg, key: int) -> tuple[Belief, Levels]:
-    best = max(Search(leg.part(_sample(leg)), key).candidates(), key=lambda one: one.evidence)
-    return blended([smoothed(leg, best.levels, key)], np.ones(1)), best.levels
+    """The candidates' beliefs, averaged by their evidence; and the levels of the one that switches.
+
+    The first pass finds the course. The second fits again with the axes along it, as an iterated smoother would.
+    """
+    sample = _sample(leg)
+    first = Search(leg.part(sample), key).candidates()
+    best = max(first, key=lambda one: one.evidence)
+    beliefs = {k: smoothed(leg, best.levels, key) for k, one in enumerate(first) if one is best}
+    axes, aligned = _courses(*beliefs.values())
+    turned = leg.turned(axes, aligned)
+    search, hopeful = Search(turned.part(sample), key), aligned.sum() > _FEWEST_ALIGNED
+    second = [search.realigned(one) if hopeful and one.evidence > best.evidence - _HOPELESS else None for one in first]
+    candidates = {k: one for k, one in enumerate([*first, *second]) if one is not None}
+
+    def belief(k: int) -> Belief:
+        if k not in beliefs and k < len(first):
+            beliefs[k] = smoothed(leg, candidates[k].levels, key)
+        elif k not in beliefs:
+            found = smoothed(turned, candidates[k].levels, key)
+            beliefs[k] = found._replace(position=found.position * axes, velocity=found.velocity * axes)
+        return beliefs[k]
+
+    top = max(one.evidence for one in candidates.values())
+    odds = {k: np.exp((one.evidence - top) / _TEMPER) for k, one in candidates.items()}
+    kept = [k for k in odds if odds[k] > _LEAST_ODDS]
+    weights = np.array([odds[k] for k in kept])
+    # Only the candidates that switch can tell one mode from another.
+    switching = max((k for k in (0, len(first)) if k in odds), key=lambda k: candidates[k].evidence)
+    mixed = blended([belief(k) for k in kept], weights / weights.sum())
+    return mixed._replace(modes=belief(switching).modes), candidates[switching].levels
 
 
 def _sample(leg: Leg) -> np.ndarray:

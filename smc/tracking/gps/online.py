@@ -41,9 +41,9 @@ class _Vehicle:
     anchor: Anchor
     position: complex = 0j
     velocity: complex = 0j
+    seen: complex = 0j  # the latest fix
     accuracy: float = math.nan  # the reported accuracy at which the noise is `levels.noise`
     interval: float = 0.0
-    stray: float = 0.0
     surprise: float = 0.0
     count: int = 0
     segment: int = -1
@@ -107,7 +107,7 @@ class OnlineTracker:
             new, belief = self._rescaled(new if new.count in _RESCALE_AT else replace(new, window=window[-_RECENT:]))
         else:
             new, belief = self._filtered(_tuned(new), 1.0 if fresh else max(dt, SHORTEST_STEP), fresh)
-        found = belief.columns(new.anchor.moved(belief.position))
+        found = belief.columns(new.anchor.moved(belief.position), new.seen)
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in found.items()}
         new = replace(new, state=self._filter._state(), position=belief.position, velocity=belief.velocity)
         return new, plain | {"segment": new.segment}
@@ -121,11 +121,11 @@ class OnlineTracker:
         # A fix beyond the reach of a manoeuvre is taken for wild. Only a second can show that the vehicle has swerved.
         stray = max(abs(y), 2 * vehicle.levels.acceleration * dt * min(dt, vehicle.levels.persistence))
         row = Row(dt, step.real, step.imag, float(fresh), float(relative_accuracy(accuracy, vehicle.accuracy)), stray,
-                  min(abs(y), 2 * vehicle.stray), _FIRST_PACE + abs(vehicle.velocity))  # fmt: skip
+                  min(abs(y), 2 * abs(vehicle.seen)), _FIRST_PACE + abs(vehicle.velocity))  # fmt: skip
         self._filter._set_state(vehicle.state)
         belief = Belief.of(self._filter.step([y.real, y.imag], u=[*row, *vehicle.levels]))
         surprise = 0.9 * vehicle.surprise + 0.1 * float(belief.modes @ IS_SURPRISE)
-        return replace(vehicle, anchor=anchor, stray=abs(y), surprise=surprise), belief
+        return replace(vehicle, anchor=anchor, seen=y, surprise=surprise), belief
 
     def _rescaled(self, vehicle: _Vehicle) -> tuple[_Vehicle, Belief]:
         """Find the levels from scratch, and filter the window again with them."""
@@ -139,8 +139,8 @@ class OnlineTracker:
         self._filter._set_state(vehicle.state)
         result = self._filter.run(leg.observations, u=inputs(leg.rows, levels))
         anchor, belief = Anchor(*(float(part[-1]) for part in anchors)), Belief(*(c[-1] for c in Belief.of(result)))
-        stray = float(leg.rows.stray[-1])
-        return replace(vehicle, levels=levels, centre=centre, anchor=anchor, stray=stray, surprise=0.0), belief
+        seen = complex(leg.y[-1])
+        return replace(vehicle, levels=levels, centre=centre, anchor=anchor, seen=seen, surprise=0.0), belief
 
     def save(self, path: str | os.PathLike[str], extra: dict[str, Any] | None = None) -> None:
         """Write all state to an `.npz` checkpoint, atomically, along with any plain values of yours in `extra`."""
@@ -190,7 +190,8 @@ def _tuned(vehicle: _Vehicle) -> _Vehicle:
     return replace(vehicle, levels=search.improve(vehicle.levels, vehicle.centre, [SWITCHING[turn % len(SWITCHING)]]))
 
 
-_NUMBERS = ("accuracy", "interval", "stray", "surprise")
+_NUMBERS = ("accuracy", "interval", "surprise")
+_VECTORS = ("position", "velocity", "seen")
 
 
 def _packed(group: Any, vehicle: _Vehicle) -> dict[str, Any]:
@@ -203,7 +204,7 @@ def _packed(group: Any, vehicle: _Vehicle) -> dict[str, Any]:
         **{name: {k: float(v) for k, v in getattr(vehicle, name)._asdict().items()}
            for name in ("levels", "centre", "anchor")},
         **{name: [float(part(getattr(vehicle, name))) for part in (np.real, np.imag)]
-           for name in ("position", "velocity")},
+           for name in _VECTORS},
     }  # fmt: skip
 
 
@@ -211,7 +212,7 @@ def _unpacked(entry: dict[str, Any], blank: FilterState, window: np.ndarray) -> 
     state = replace(blank, key=operator.index(entry["random_key"]), level=float(entry["log_total_weight"]),
                     position=checkpoints.unpack_position(entry["latest_row"]))  # fmt: skip
     return _Vehicle(state, Levels(**entry["levels"]), Levels(**entry["centre"]), window, Anchor(**entry["anchor"]),
-                    complex(*entry["position"]), complex(*entry["velocity"]), *(float(entry[n]) for n in _NUMBERS),
+                    *(complex(*entry[n]) for n in _VECTORS), *(float(entry[n]) for n in _NUMBERS),
                     operator.index(entry["count"]), operator.index(entry["segment"]), _plain_time(entry["time"]))  # fmt: skip
 
 
