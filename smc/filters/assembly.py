@@ -13,7 +13,7 @@ from smc.compiler import ops
 from smc.compiler.frame import address
 from smc.compiler.kernel import Kernel, compile_kernel
 from smc.filters.recipe import Derived
-from smc.filters.stages import Apply, Earlier, Hook, Plan, Resample, Stage, Tally, Weigh
+from smc.filters.stages import Apply, Hook, Plan, Resample, Stage, Tally, Weigh
 from smc.kernels import places as at
 
 SCHEMES = {"systematic": at.SYSTEMATIC, "stratified": at.STRATIFIED, "residual": at.RESIDUAL,
@@ -76,8 +76,6 @@ class Program:
                     if self._scheme != at.SYSTEMATIC:
                         noise = self._use(_noise_kernel(self._n_rows, self._scheme >= at.RESIDUAL))
                     lines += [(at.RESAMPLE, *noise, stage.purpose, stage.always, len(then), self._scheme), *then]
-                case Earlier():
-                    lines.append((at.EARLIER, *_NO_KERNEL, stage.purpose, stage.back, stage.extra, 0))
                 case Tally():
                     lines.append((at.TALLY, *_NO_KERNEL, 0, stage.row, stage.column, 0))
                 case Hook():

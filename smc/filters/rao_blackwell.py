@@ -31,11 +31,16 @@ class RaoBlackwellFilter(Filter):
     _recipe: KalmanRecipe
 
     def __init__(self, model: Any, n_particles: int = 1000, *, proposal: str = "optimal",
-                 resampling: str = "systematic", ess_threshold: float = 0.5, move: Any = None,
-                 diagnostics: bool = False, seed: Any = None, threads: int | None = None,
+                 resampling: str = "systematic", ess_threshold: float = 0.5, auxiliary: bool = False,
+                 move: Any = None, diagnostics: bool = False, seed: Any = None, threads: int | None = None,
                  compile: bool = True) -> None:  # fmt: skip
         n = checked_count(n_particles)
         arguments.choice(proposal, "proposal", ["optimal", "prior", "enumerate"])
+        if auxiliary:
+            raise UnsupportedError(
+                'auxiliary=True is for ParticleFilter; here proposal="enumerate" weighs the next observation before it '
+                "picks the particles to keep."
+            )
         shared: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "threads": threads}
         options = {"n_particles": n, "proposal": proposal, "move": move, "diagnostics": diagnostics, "compile": compile}
         recipe, extensions = _recipe(model, n, proposal, compile), [move, diagnostics_for(diagnostics)]

@@ -79,7 +79,7 @@ def reweighed(lane: Any, log_weight: Value, log_factor: Value) -> Value:
 class Recipe(ABC):
     """One algorithm on one model. It holds nothing that changes as the filter runs."""
 
-    lag = 0  # how many earlier rows `Earlier` may reach
+    lag = 0  # how many earlier rows hooks may reach
     n_clouds = 2  # 3 if a plan takes a second fresh cloud and can still fail after that
     looks_ahead = False  # whether the move depends on y, so that `update` must redo the row that `predict` opened
     can_collapse = True  # whether a tiny ESS means trouble

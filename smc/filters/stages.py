@@ -51,18 +51,6 @@ class Resample:
 
 
 @dataclass(frozen=True)
-class Earlier:
-    """Run `extras[extra]`, an `Apply` or None, of the plan of the row `back` rows ago, with ROW showing that row.
-
-    It is passed over if there is no such row. `back` is at most the recipe's `lag`.
-    """
-
-    back: int
-    extra: int
-    purpose: int = 0
-
-
-@dataclass(frozen=True)
 class Tally:
     """Add the plain mean of a row of SCRATCH to a column of the row's report."""
 
@@ -83,12 +71,12 @@ class Hook:
     purpose: int = 0
 
 
-Stage = Apply | Weigh | Resample | Earlier | Tally | Hook
+Stage = Apply | Weigh | Resample | Tally | Hook
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What to do at a row, and what later rows may ask of it through `Earlier`."""
+    """What to do at a row, and `extras` that a later row's hook may run again on it, as moves do."""
 
     stages: Sequence[Stage]
     extras: Sequence[Apply | None] = ()

@@ -197,11 +197,6 @@ def _run_plan(machine: int, plan: int) -> int:
     while code == 0 and words(stage)[at.OP] != at.END:
         s, running = words(stage), stage
         op, stage = s[at.OP], stage + size
-        if op == at.EARLIER:
-            if m[at.ROW_NUMBER] < s[at.A]:
-                continue
-            running = words(m[at.PLANS])[m[at.ROW_NUMBER] - s[at.A]] + size * (1 + s[at.B])
-            m[at.ROW_AT], op = here - 8 * s[at.A] * m[at.TABLE_WIDTH], words(running)[at.OP]
         if op == at.RESAMPLE and not (s[at.A] or state[at.LAST_ESS] < state[at.THRESHOLD]):
             stage += size * s[at.B]
             continue

@@ -68,7 +68,7 @@ TOP, TOTAL, SQUARES, SCALE, OFFSET, FIRST_CHILD, CODE, CULPRIT, SUMS = range(9)
 
 # A stage. A plan is a stage whose A is the number of extras, then the extras, then the stages to run, then END.
 OP, FUNCTION, CONSTANTS, IS_PYTHON, PURPOSE, A, B, C, STAGE_SIZE = range(9)
-END, APPLY, WEIGH, RESAMPLE, EARLIER, TALLY, HOOK = range(7)
+END, APPLY, WEIGH, RESAMPLE, TALLY, HOOK = range(6)
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = range(4)
 

@@ -21,8 +21,8 @@ _PROBE = 32  # with this many particles, independent noise is all but never the 
 class BatchModel(BaseModel):
     """A model made of black boxes that take all particles at once, `x` of shape `(N, d)`. It is not compiled.
 
-    Smoothers and some moves also need `log_transition(self, new, x, step)`, and `simulate` needs
-    `sample_observation(self, x, step, rng)`.
+    Smoothers and some moves also need `log_transition(self, new, x, step)`; the most probable path and particle
+    Gibbs need `log_initial(self, x, step)` too; and `simulate` needs `sample_observation(self, x, step, rng)`.
     """
 
     _runs = "batch"
@@ -45,7 +45,13 @@ class BatchModel(BaseModel):
         with step._lane.within(context):
             self._probe("sample_initial", n, lambda count, rng: self.sample_initial(count, step, rng))
             drawn = _columns(self.sample_initial(n, step, step._lane.generator), n)
-        return self._state_law(_BlackBox(len(drawn), lambda: drawn, None, context), step, context, None)
+
+        def density(x: Sequence[Value]) -> Value:
+            with step._lane.within(f"{type(self).__name__}.log_initial"):
+                return _one_each(self.log_initial(_matrix(x, n), step), n)  # type: ignore[attr-defined]
+
+        box = _BlackBox(len(drawn), lambda: drawn, density if hasattr(self, "log_initial") else None, context)
+        return self._state_law(box, step, context, None)
 
     def _transition(self, x: State, step: Step) -> Law:
         n, context = len(step._lane.index), f"{type(self).__name__}.sample_transition"
@@ -107,8 +113,10 @@ class _BlackBox(Distribution):
 
     def _logpdf(self, values: Any, present: Flags = None, angles: Flags = None) -> Value:
         if self._evaluate is None:
-            mend = "; add the method log_transition(self, new, x, step)" if "transition" in self._context else ""
-            raise UnsupportedError(f"{self._context} has no density{mend}")
+            mend = (
+                "log_transition(self, new, x, step)" if "transition" in self._context else "log_initial(self, x, step)"
+            )
+            raise UnsupportedError(f"{self._context} has no density; add the method {mend}")
         return self._evaluate(values)
 
     def _observe(self, y: Any) -> Value:
