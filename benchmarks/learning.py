@@ -1,6 +1,7 @@
 """One PMMH iteration on the volatility model, N = 200 and T = 500, beside that of `particles`."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ PRIOR = {"mu": Normal(0, 2), "rho": Uniform(-1, 1), "sigma": Gamma(2, 5)}
 
 
 def main():
+    warnings.simplefilter("ignore", smc.errors.ConvergenceWarning)
     y = workloads.data("volatility", N_STEPS)
     pf = smc.ParticleFilter(workloads.Volatility(), N_PARTICLES, seed=0)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from smc import arguments
 from smc.batch import BatchError, run_jobs
-from smc.errors import ArgumentError, DegeneracyWarning, SMCWarning
+from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, SMCWarning
 from smc.filters.base import Filter
 from smc.filters.core import past_row
 from smc.learning.climb import Climb, Objective
@@ -210,8 +210,11 @@ def _posterior(rounds: Rounds, n_draws: int, noise: float, path_shape: tuple[int
         notes.append((note, SMCWarning))
     if n_kept and (advice := first.advice(noise)):
         notes.append((advice, DegeneracyWarning))
+    paths, modes, samples = found.pop("path", None), found.pop("modes", None), first.prior.space.named(points)
+    posterior = Posterior(samples, stats=found, paths=paths, modes=modes, noise=noise, interrupted=n_kept < n_draws,
+                          notes=[note for note, _ in notes])  # fmt: skip
+    if not posterior.interrupted and (doubts := posterior.problems()[len(notes) :]):
+        notes.append((" ".join(doubts), ConvergenceWarning))
     for note, category in notes:
         warnings.warn(note, category, stacklevel=4)
-    paths, modes, samples = found.pop("path", None), found.pop("modes", None), first.prior.space.named(points)
-    return Posterior(samples, stats=found, paths=paths, modes=modes, noise=noise, interrupted=n_kept < n_draws,
-                     notes=[note for note, _ in notes])  # fmt: skip
+    return posterior

@@ -56,8 +56,9 @@ class MarginalChain(Chain):
             self._first = self._evaluate(self.support.from_line(self.support.to_line(start)))
             if self._first[0] > -math.inf:
                 break
+        noise = min(self.noise, _GOOD_NOISE)  # more may belong to where the climb ended, and would lengthen the steps
         self._walk = RandomWalk(self._evaluate, start, self.rng, n_warmup=n_warmup, support=self.support,
-                                spread=spread, noise=self.noise)  # fmt: skip
+                                spread=spread, noise=noise)  # fmt: skip
         self._first = None
 
     def _evaluate(self, point: np.ndarray) -> tuple[float, Any]:

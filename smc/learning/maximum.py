@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
-from smc.errors import ArgumentError, SMCWarning
+from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning
 from smc.filters.base import Filter
 from smc.learning.climb import Climb, Objective
 from smc.learning.fitted import Fit
@@ -60,7 +60,7 @@ def fit(pf: Filter, y: Any, *, parameters: Mapping[str, Any] | Iterable[str], bu
         raise ArgumentError("The search ended where every run has zero likelihood; use more particles, or give start=.")
     fitted = _result(likelihood, summit, values, objective.count + 1)
     if not fitted.converged or fitted.noise > _TOO_NOISY:
-        warnings.warn(fitted.problems()[0], SMCWarning, stacklevel=2)
+        warnings.warn(fitted.problems()[0], DegeneracyWarning if fitted.converged else ConvergenceWarning, stacklevel=2)
     return fitted
 
 

@@ -15,6 +15,8 @@ from tests.learning.problems import (
     two_means,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore::smc.errors.ConvergenceWarning")
+
 BRIEF = {"n_draws": 6, "n_warmup": 6, "n_chains": 1}
 
 

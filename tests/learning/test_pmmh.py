@@ -24,6 +24,8 @@ from tests.learning.problems import (
 )
 
 SHIFT = {"shift": Normal(0, 1)}
+pytestmark = pytest.mark.filterwarnings("ignore::smc.errors.ConvergenceWarning")
+
 BRIEF = {"n_draws": 30, "n_warmup": 60, "n_chains": 2}
 
 
