@@ -26,6 +26,7 @@ _FLAGS = {
     r"\bPass over it with y = None\b": "Leave its cell empty",
     r"\bgive build=, a function": "make MODEL a function",
     r"\bgive start=": "give a start with --set",
+    r"\bmcmc_steps\b": "--mcmc-steps",
     r"\bgive u=": "give --input",
     r"\buse smc\.ParticleFilter\b": "use --filter particle",
     r"\buse smc\.RaoBlackwellFilter\b": "use --filter rao-blackwell",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -63,7 +62,7 @@ class TrackStepper:
         self.options, self._tracker = options, smc.tracking.OnlineTracker(seed=seed)
         self._repeats = Repeats(HELD_STEP)
         self._restored_repeats: dict[Any, Any] = {}
-        self._left_out: list[str] | None = None  # the columns that the first fix has no use for
+        self._left_out: list[str] | None = None  # the group's column, if the first fix has none
 
     def parse(self, lines: Iterable[str]) -> Iterator[Fix | Problem]:
         return stream_fixes(lines, self.options, _repeats=self._repeats)
@@ -76,7 +75,7 @@ class TrackStepper:
             fix.time, fix.latitude, fix.longitude, accuracy=fix.accuracy, elevation=fix.elevation, group=fix.group
         )
         if self._left_out is None:
-            self._left_out = ["group"] * (fix.group is None) + ["elevation"] * math.isnan(fix.elevation)
+            self._left_out = ["group"] * (fix.group is None)
         point["time"] = _tables.plain_time(point["time"])
         return [[(name, value) for name, value in point.items() if name not in self._left_out]]
 
