@@ -42,7 +42,7 @@ class Diagnostics(Extension):
         if layout.capacity != recipe.n_particles:  # modes are enumerated, so families are not independent draws
             return layout
         notes = genealogy.MEAN_VARIANCES + layout.size
-        return layout.reserve("families", rows=genealogy.N_ROWS, scratch=genealogy.N_SCRATCH, notes=notes)
+        return layout.reserve("families", rows=genealogy.N_ROWS, scratch=1, notes=notes)
 
     def _extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
         plan = Plan([*predictive.stages(recipe, situation, layout), *plan.stages], plan.extras)
@@ -73,12 +73,16 @@ class Diagnostics(Extension):
             return ['no standard errors with proposal="enumerate": compare a few seeds', *predictive.remarks(columns)]
         sd, thin = np.sqrt(np.diagonal(columns["cov"], axis1=1, axis2=2)), np.flatnonzero(~columns["se_reliable"])
         shares = np.divide(columns["mean_se"], sd, out=np.zeros_like(sd), where=sd > 0).max(1)
-        lines = [f"standard errors: log-likelihood {columns['log_likelihood_se'][-1]:.2g}; mean {np.median(shares):.1%}"
-                 f" of its sd at the median step, {shares.max():.1%} at the worst",
-                 f"distinct ancestors: {columns['n_ancestors'][-1]:,} of the first particles have descendants"]  # fmt: skip
+        lines = [
+            f"standard errors: log-likelihood {columns['log_likelihood_se'][-1]:.2g}; mean {np.median(shares):.1%} of"
+            f" its sd at the median step, {shares.max():.1%} at the worst"
+        ]
         if len(thin):
-            lines.insert(1, f"the genealogy is too thin to trust them at {len(thin):,} of the steps (first at row"
-                         f" {thin[0]}), nor the log-likelihood's from there on: use more particles, or compare seeds")  # fmt: skip
+            lines.append(
+                f"  the genealogy is too thin to trust them at {len(thin):,} of the steps (first at row {thin[0]}), or"
+                " the log-likelihood's from there on; use more particles, or compare seeds"
+            )
+        lines.append(f"distinct ancestors: {columns['n_ancestors'][-1]:,} of the first particles have descendants")
         return lines + predictive.remarks(columns)
 
 

@@ -5,12 +5,14 @@ Under the right model that share, the probability integral transform, is uniform
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
 from smc.compiler import ops
+from smc.compiler.kernel import compile_kernel
 from smc.compiler.ops import Value, where
 from smc.filters.extending import native_kernel
 from smc.filters.recipe import Columns, Layout
@@ -44,8 +46,19 @@ def stages(recipe: Any, situation: Situation, layout: Layout) -> list[Stage]:
             lane.write(at.SCRATCH, scratch + k, value)
 
     simulating = Apply(recipe.builder.build(body, situation), fresh=False, purpose=_PURPOSE)
-    choosing = Hook(native_kernel(genealogy.choose), scratch)
-    return [choosing, simulating, *(Tally(scratch + k, note + k) for k in range(count))] if count else []
+    choosing = _shares(layout.n_rows, scratch + 1, recipe.n_particles), Hook(native_kernel(genealogy.choose), scratch)
+    return [*choosing, simulating, *(Tally(scratch + k, note + k) for k in range(count))] if count else []
+
+
+@functools.lru_cache(64)
+def _shares(weight_row: int, row: int, n: int) -> Apply:
+    """How many of the simulations each particle is due."""
+
+    def body(lane: Any) -> None:
+        weight = np.exp(lane.read(at.SOURCE, weight_row) - lane.shared(at.STATE, at.LEVEL))
+        lane.write(at.SCRATCH, row, weight * float(n))
+
+    return Apply(compile_kernel(body), fresh=False)
 
 
 def _below(model: BaseModel, x: State, step: Step, count: int) -> list[Value]:

@@ -16,7 +16,7 @@ from smc.filters.base import Filter
 from smc.filters.core import checked_count, checked_model
 from smc.filters.diagnostics import diagnostics_for
 from smc.filters.recipe import Layout, Recipe, reweighed
-from smc.filters.stages import Apply, Plan, Resample, Weigh
+from smc.filters.stages import Apply, Plan, Resample, Stage, Weigh
 from smc.kernels.places import SOURCE, TARGET
 from smc.model.base import BaseModel
 from smc.model.step import Step
@@ -48,7 +48,7 @@ class ParticleRecipe(Recipe):
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
         evidence = situation.y_shape is not None
-        stages = [Apply(self._advance(situation, layout)), Weigh(evidence)]
+        stages: list[Stage] = [Apply(self._advance(situation, layout)), Weigh(evidence)]
         if not self.auxiliary:
             return Plan([*stages, Resample()])
         if not self._scores(situation):

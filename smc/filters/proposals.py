@@ -16,15 +16,17 @@ from smc.errors import ModelError, UnsupportedError
 from smc.filters.proposals_linearised import Linearised, Noise, Piece, wrapped
 from smc.kernels import kalman
 from smc.kernels.kalman_entries import plain
+from smc.linear import LinearGaussian, SwitchingLinear
 from smc.linear.affine import weighted_sum
 from smc.model.base import BaseModel, State, as_argument
 from smc.model.laws import Law
 from smc.model.step import Step
-from smc.rows import FIRST, STAY
+from smc.rows import FIRST, MOVE, STAY
 
 Proposal = Callable[[Any, State, Step], tuple[list[Value], Value]]
 
 NAMES = ("bootstrap", "guided", "extended", "unscented")
+_REFITS = {FIRST: 3, MOVE: 1}  # further Gauss-Newton steps; the first row's prior is often very wide
 _DEFENCE = 0.1  # the share of draws left to the model's own law, where the Gaussian is only an approximation
 
 
@@ -114,10 +116,14 @@ def _gaussian(name: str, model: Any, x: State, step: Step) -> tuple[list[Value],
 def _steering(model: Any, noise: Noise, step: Step, unscented: bool) -> tuple[Value, list[Value], Any, list[Value]]:
     """The share of draws to leave unsteered; and the noise's mean, unit triangle and sds, given the observation."""
     size, below = noise.size, np.tril_indices(noise.size, -1)
+    once = unscented or isinstance(model, LinearGaussian | SwitchingLinear)
 
     def update() -> list[Value]:
         linear = Linearised(model, noise, step, unscented)
         belief = linear.conditioned()[0]
+        for _ in range(0 if once else _REFITS[step._situation.kind]):
+            linear = Linearised(model, noise, step, False, [plain(m) for m in belief.mean])
+            belief = linear.conditioned()[0]
         mean, scales = [plain(m) for m in belief.mean], [plain(scale) for scale in belief.scales]
         least = functools.reduce(np.minimum, scales)
         step._lane.require((least > 1e-30) & (least < 1.0), least, ModelError, "the update is of no use")
@@ -161,7 +167,7 @@ def _own_draw(noise: Noise, normals: Sequence[Value], prior: Law) -> tuple[list[
 
 
 def _own_density(noise: Noise, z: Sequence[Value], state: Sequence[Value], prior: Law) -> Value:
-    """The model's log density of `z`, less a standard normal's constant. An angle lies within a half turn of its mean."""
+    """The model's log density of `z`, less a standard normal's constant. An angle is within pi of its mean."""
     terms = []
     for piece, rows, columns in _spans(noise):
         if piece.law is None:

@@ -103,9 +103,9 @@ class Noise:
 
 
 class Linearised:
-    """`y = offset + slopes @ z + N(0, cov)`, about `z = 0`: by derivatives, or from sigma points if `unscented`."""
+    """`y = offset + slopes @ z + N(0, cov)`, from the derivatives at `about` (or 0), or from sigma points around 0."""
 
-    def __init__(self, model: Any, noise: Noise, step: Step, unscented: bool) -> None:
+    def __init__(self, model: Any, noise: Noise, step: Step, unscented: bool, about: Sequence[Value] = ()) -> None:
         self._model, self._noise, self._step = model, noise, step
         laws: list[Law] = []
 
@@ -113,8 +113,12 @@ class Linearised:
             laws.append(model._observation(noise.state(z), step))
             return self._moments(laws[-1])[0]
 
-        origin = [0.0] * noise.size
-        self.offset, self.slopes = (mean(origin), []) if unscented else jacobian(step._lane, mean, origin)
+        point = [*about] or [0.0] * noise.size
+        self.offset, self.slopes = (mean(point), []) if unscented else jacobian(step._lane, mean, point)
+        if about:
+            self.offset = [
+                value - weighted_sum(row, about) for value, row in zip(self.offset, self.slopes, strict=True)
+            ]
         self.cov, law = self._moments(laws[0])[1], laws[0].distribution
         self.angles, self.is_gaussian = tuple(law._circular), is_gaussian(law)
         if unscented:
@@ -141,8 +145,9 @@ class Linearised:
 
     def conditioned(self) -> tuple[Belief, list[Value], list[Value]]:
         """The law of `z` given the observation, then the independent innovations and their variances."""
-        size, parts = self._noise.size, (np.array(part, object) for part in (self.slopes, self.offset, self.cov))
-        sensor = as_sensor(Affine(*parts, "the observation's covariance", self.angles), self._step._y)  # type: ignore[call-arg]
+        size = self._noise.size
+        slopes, offset, cov = (np.array(part, object) for part in (self.slopes, self.offset, self.cov))
+        sensor = as_sensor(Affine(slopes, offset, cov, "the observation's covariance", self.angles), self._step._y)
         prior = Belief(np.full(size, ZERO, object), marked(np.eye(size)), np.full(size, ONE, object))
         errors = wrapped([plain(error) for error in sensor.error.offset], self.angles)
         belief, gaps, spreads = kalman.condition(prior, sensor, np.array(errors, object), [False] * size)

@@ -4,8 +4,9 @@ A *family* is the descendants of one earlier particle. The variance of a weighte
 each family's part in it (Chan and Lai, 2013), and that of the log-likelihood is what the weighings have added to the
 chance that two particles share a family (Lee and Whiteley, 2018). Families die out, so they are founded afresh
 (Olsson and Douc, 2019): the *young* ones replace the *old* once they are few and the state has forgotten them.
+Resampling keeps children in the order of their parents, so a family lies together in the cloud.
 
-`discount` and `assess` are hooks that take as constants the first cloud row, the first of two scratch rows, and
+`discount` and `assess` are hooks that take as constants the first cloud row, a scratch row, and
 the first report column.
 """
 
@@ -25,7 +26,6 @@ from smc.kernels import places as at
 # particle, the log-likelihood's variance less the old families' kinship, and the most components that have had spread.
 ORIGIN, OLD, YOUNG, BALANCE, MOST_SPREAD, N_ROWS = range(6)
 VARIANCE, N_ANCESTORS, N_FAMILIES, MEAN_VARIANCES = range(4)  # report columns
-N_SCRATCH = 2
 
 _FORGOTTEN = 0.3  # the share of a state's variance that may lie between the young families
 _MOST_KINSHIP = 0.9
@@ -55,26 +55,22 @@ def _weights(machine: int, scratch: int) -> None:
 
 
 @_inner
-def _squares(machine: int, scratch: int, families: int, state: int) -> float:
-    """The sum of squares of the families' weights or, unless `state` is -1, of their parts in its mean's error."""
-    m, family = words(machine), floats(families)
-    w, sums = floats(_row(machine, at.SCRATCH_AT, scratch)), floats(_row(machine, at.SCRATCH_AT, scratch + 1))
-    _fill(_row(machine, at.SCRATCH_AT, scratch + 1), m[at.COUNT], 0.0)
-    k = max(state, 0)
+def _squares(machine: int, scratch: int, old_at: int, state: int) -> tuple[float, float]:
+    """For the old families and for the young, the sum of the squares of their weights or, unless `state` is -1, of
+    their parts in the error of its mean."""
+    m, k = words(machine), max(state, 0)
+    old, young, w = floats(old_at), floats(old_at + 8 * m[at.STRIDE]), floats(_row(machine, at.SCRATCH_AT, scratch))
     x, mean = floats(_row(machine, at.LIVE, k)), floats(m[at.REPORT_AT])[at.MEANS + k]
-    turn, total = math.tau * words(m[at.IS_ANGLE])[k], 0.0
+    turn = math.tau * words(m[at.IS_ANGLE])[k]
+    in_old = in_young = old_sum = young_sum = 0.0
     for i in range(m[at.COUNT]):
-        gap = (x[i] - mean) - turn * np.rint((x[i] - mean) * (1 / math.tau))
-        sums[_within(family[i], m[at.COUNT])] += w[i] * gap if state >= 0 else w[i]
-    for i in range(m[at.COUNT]):
-        total += sums[i] * sums[i]
-    return total
-
-
-@_inner
-def _within(family: float, count: int) -> int:
-    """A checkpoint may hold any number here."""
-    return int(family) if 0 <= family < count else 0
+        part = w[i] * ((x[i] - mean) - turn * np.rint((x[i] - mean) * (1 / math.tau))) if state >= 0 else w[i]
+        before = max(i - 1, 0)
+        old_sum, young_sum = old_sum * (old[i] == old[before]), young_sum * (young[i] == young[before])
+        in_old += part * (2 * old_sum + part)
+        in_young += part * (2 * young_sum + part)
+        old_sum, young_sum = old_sum + part, young_sum + part
+    return max(in_old, 0.0), max(in_young, 0.0)
 
 
 @_inner
@@ -84,15 +80,10 @@ def _kinship(shared: float) -> float:
 
 
 @_inner
-def _count_ancestors(machine: int, scratch: int, origins: int) -> float:
-    count, seen_at = words(machine)[at.COUNT], _row(machine, at.SCRATCH_AT, scratch + 1)
-    w, seen, total = floats(_row(machine, at.SCRATCH_AT, scratch)), floats(seen_at), 0.0
-    _fill(seen_at, count, 0.0)
-    for i in range(count):
-        if w[i] > 0:
-            seen[_within(floats(origins)[i], count)] = 1.0
-    for i in range(count):
-        total += seen[i]
+def _count_families(families: int, count: int) -> int:
+    total = 1
+    for i in range(1, count):
+        total += floats(families)[i] != floats(families)[i - 1]
     return total
 
 
@@ -100,9 +91,9 @@ def discount(machine: int, constants: int, _: int, __: int) -> int:
     """After a resampling: the kinship that it added is no error of the likelihood's."""
     count, first, scratch = words(machine)[at.COUNT], int(floats(constants)[0]), int(floats(constants)[1])
     _weights(machine, scratch)
-    before = _kinship(_squares(machine, scratch, _row(machine, at.PREVIOUS, first + OLD), -1))
+    before = _kinship(_squares(machine, scratch, _row(machine, at.PREVIOUS, first + OLD), -1)[0])
     _fill(_row(machine, at.SCRATCH_AT, scratch), count, 1 / count)
-    after = _kinship(_squares(machine, scratch, _row(machine, at.LIVE, first + OLD), -1))
+    after = _kinship(_squares(machine, scratch, _row(machine, at.LIVE, first + OLD), -1)[0])
     balance = _row(machine, at.LIVE, first + BALANCE)
     _fill(balance, count, floats(balance)[0] + before - after)
     return 0
@@ -115,18 +106,19 @@ def assess(machine: int, constants: int, cov_column: int, _: int) -> int:
     old, young = _row(machine, at.LIVE, first + OLD), _row(machine, at.LIVE, first + YOUNG)
     balance, most = _row(machine, at.LIVE, first + BALANCE), _row(machine, at.LIVE, first + MOST_SPREAD)
     _weights(machine, scratch)
-    in_old, in_young = _squares(machine, scratch, old, -1), _squares(machine, scratch, young, -1)
+    in_old, in_young = _squares(machine, scratch, old, -1)
     enough, n_spread = 2 * math.sqrt(count), 0
     due = in_young * enough > 1 or in_old * enough > 3
     for k in range(m[at.SIZE]):
-        notes[MEAN_VARIANCES + k] = _squares(machine, scratch, old, k) / (1 - min(in_old, _MOST_KINSHIP))
+        variance, between_young = _squares(machine, scratch, old, k)
+        notes[MEAN_VARIANCES + k] = variance / (1 - min(in_old, _MOST_KINSHIP))
         spread = report[cov_column + k * (k + 3) // 2]
         if spread > (1e-13 * report[at.MEANS + k]) ** 2:
             n_spread += 1
-            due = due and _squares(machine, scratch, young, k) < _FORGOTTEN * in_young * spread
+            due = due and between_young < _FORGOTTEN * in_young * spread
     _fill(most, count, max(floats(most)[0], n_spread))
     notes[VARIANCE] = floats(balance)[0] + _kinship(in_old)
-    notes[N_ANCESTORS] = _count_ancestors(machine, scratch, _row(machine, at.LIVE, first + ORIGIN))
+    notes[N_ANCESTORS] = _count_families(_row(machine, at.LIVE, first + ORIGIN), count)
     notes[N_FAMILIES] = 1 / in_old if n_spread >= floats(most)[0] else 1.0  # a state that has shrunk to a point
     if due or in_young > 1 / 3:
         _fill(balance, count, notes[VARIANCE] - _kinship(in_young))
@@ -136,16 +128,14 @@ def assess(machine: int, constants: int, cov_column: int, _: int) -> int:
 
 
 def choose(machine: int, _: int, scratch: int, __: int) -> int:
-    """At the start of a row: fill a scratch row with the numbers of particles, each as often as its weight says."""
-    m, out = words(machine), floats(_row(machine, at.SCRATCH_AT, scratch))
-    count, log_weights = m[at.COUNT], floats(_row(machine, at.LIVE, m[at.N_ROWS]))
-    level, mass, filled, last = floats(m[at.STATE_AT])[at.LEVEL], 0.5, 0, 0
+    """Fill a scratch row with particles' numbers, each as often as the row after it says, to the nearest whole."""
+    count, first = words(machine)[at.COUNT], _row(machine, at.SCRATCH_AT, scratch)
+    out, shares, mass, chosen = floats(first), floats(_row(machine, at.SCRATCH_AT, scratch + 1)), 0.5, 0.0
+    _fill(first, count, 0.0)
     for i in range(count):
-        mass += count * math.exp(log_weights[i] - level)
-        last = i if log_weights[i] > -math.inf else last
-        while filled < count and filled + 1 <= mass:
-            out[filled] = i
-            filled += 1
-    for i in range(filled, count):
-        out[i] = last
+        place = int(mass) if mass < count else count  # rows are padded, so there is room for one more
+        out[place] = i  # a particle that is not chosen is overwritten by the next
+        mass += shares[i]
+    for i in range(count):
+        chosen = out[i] = max(chosen, out[i])
     return 0

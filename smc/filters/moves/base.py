@@ -34,7 +34,7 @@ def record(lane: Any, row: int, accepted: Value) -> None:
 
 
 class Move(Extension):
-    """It runs after each resampling. The auxiliary filter, which resamples before it draws, runs it after each update."""
+    """It runs after each resampling or, as the auxiliary filter resamples before it draws, there after each update."""
 
     _poor_rate = "try another move"
 

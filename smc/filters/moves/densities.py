@@ -87,9 +87,7 @@ class ScaledMove(WindowMove):
         return self.scale is None
 
     def _bias(self, recipe: Recipe) -> str | None:
-        why = (
-            f"{type(self).__name__} scales its steps from the cloud that it moves, a bias of order 1/N (give it scale=)"
-        )
+        why = f"{type(self).__name__} scales its steps from the live cloud, a bias of order 1/N (give it scale=)"
         return why if self._measures else None
 
     def _widen(self, recipe: Any, layout: Layout) -> Layout:
@@ -97,7 +95,7 @@ class ScaledMove(WindowMove):
         if self.scale is not None and len(self.scale) not in (1, layout.size):
             raise ArgumentError(f"the move's scale has {len(self.scale)} numbers but the state has size {layout.size}")
         if self._measures and entries > _MOST_MEASURED:
-            raise UnsupportedError(f"a move can scale at most {_MOST_MEASURED} numbers from the cloud, and {self.lag + 1}"
+            raise UnsupportedError(f"the cloud can scale at most {_MOST_MEASURED} numbers, and {self.lag + 1}"
                                    f" states of size {size} are more; give scale=, or a shorter lag")  # fmt: skip
         return super()._widen(recipe, layout)
 

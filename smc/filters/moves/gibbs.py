@@ -30,7 +30,8 @@ class Gibbs(WindowMove):
     """After each resampling, redraw each of the last `lag` modes given all the others (Doucet et al., 2001).
 
     It is for a `RaoBlackwellFilter` on a switching model, and makes `steps` sweeps. The linear states are integrated
-    out, at `lag (lag + 1) / 2` Kalman steps for each mode. Its acceptance rate is the share of draws that changed a mode.
+    out, at `lag (lag + 1) / 2` Kalman steps for each mode. Its acceptance rate is the share of draws that changed
+    a mode.
     """
 
     steps: int = 1

@@ -57,7 +57,7 @@ class Hamiltonian(ScaledMove):
     def _stages(self, recipe: Any, situation: Situation, layout: Layout, window: Window) -> list[Stage]:
         begin, first, later, end = _between_replays(self, window)
         replay = self._replay(window, self.lag)
-        stages: list[Stage] = [begin, replay, first, replay, *[later, replay] * (self.leaps - 1), end]
+        stages: list[Stage] = [begin, replay, first, replay, *(later, replay) * (self.leaps - 1), end]
         return self._measuring(recipe, window) + [*stages, self._tally(layout)] * self.steps
 
     def _revisit(self, recipe: Any, situation: Situation, window: Window) -> Kernel:
@@ -83,7 +83,7 @@ class Hamiltonian(ScaledMove):
         return momentum, self._scaled(desk.lane, desk.window, gradient, transposed=True), free
 
     def _leap(self, desk: Desk, first: bool) -> None:
-        """The next force comes from the next replay, so a leap's closing half kick is joined to the next one's first."""
+        """The next force comes from the next replay, so a leap's closing half kick joins the next one's first."""
         window, (momentum, gradient, free) = desk.window, self._read(desk)
         if first:
             desk[_START], desk[_LEAPT] = desk[SCORE] - mcmc.kinetic_energy(momentum), 1.0

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from smc import arguments
 from smc.compiler.kernel import Kernel, compile_kernel
 from smc.compiler.ops import Value, where
@@ -25,7 +27,7 @@ from smc.model.laws import Law
 from smc.model.step import Step
 from smc.rows import STAY, Situation
 
-_CURRENT, _STEP = 1, 2  # fields; when proposing from the transition, _STEP's first row says whether to redraw
+_CURRENT, _STEP = 1, 2  # fields; but for a walk, _STEP's first row says whether to renew the state
 _UNIFORM = OWN
 
 
@@ -38,7 +40,8 @@ class Metropolis(ScaledMove):
     - "transition": simulate the latest states afresh from the particle's own ancestor. It suits every model.
     - "walk": add normal noise to the continuous components, with sd `scale` (one number, or one for each state) or
       by default with the shape of the cloud. It suits sharp sensors, and needs the transition's density.
-    - a function `(x, step)` that returns the distribution of a state to try in place of `x`. It too needs the density.
+    - a function `(x, step)` that returns the distribution of a state to try in place of `x`, which is one of the
+      last `lag` picked at random. It too needs the density.
     """
 
     steps: int = 1
@@ -104,11 +107,14 @@ class Metropolis(ScaledMove):
                 window, self._scaled(lane, window, [lane.normal() * length for _ in range(count)])
             ):
                 desk.put(_STEP, state, step)
-        elif self.proposal == "transition" and self.lag > 1:
-            # Half of the proposals renew only part of the window, as a whole new one may seldom be accepted.
-            depth = lane.uniform() * (2.0 * self.lag - 2.0)
+        elif self.lag > 1:
+            # A whole new window may seldom be accepted. So half of the simulations renew only its latest part, and a
+            # function of the user's renews one state.
+            own, u = callable(self.proposal), lane.uniform()
             for state in range(self.lag):
-                desk.put(_STEP, state, [depth >= state])
+                desk.put(
+                    _STEP, state, [np.floor(u * self.lag) == state if own else u * (2.0 * self.lag - 2.0) >= state]
+                )
 
     def _weigh_row(self, desk: Desk, model: BaseModel, step: Step) -> None:
         """Propose the state that the row opens, if any, and add the row's part of the log acceptance ratio."""
@@ -143,6 +149,7 @@ class Metropolis(ScaledMove):
             return mcmc.select(
                 free, wrapped([x + dx if flag else x for x, dx, flag in parts], angles_of(law)), old
             ), 0.0
+        free = free & (desk.get(_STEP, HERE)[0] > 0.0) if self.lag > 1 else free
         there = self._own_law(model, old, step)
         new = there.draw()
         (back,) = desk.lane.attempt(lambda: [self._own_law(model, new, step).density(old)], [-math.inf])
