@@ -10,28 +10,37 @@ from smc.compiler import native
 from smc.kernels import kalman
 from smc.kernels.kalman import Belief, Move
 
+# Variances that round-off can leave: as a share of the variance before cancellation, and of the square of the mean.
+_FLAT, _LAST_DIGITS = 1e-22, 1e-28
+
 
 @native.jit(inner=True)
 def _joint(mean: np.ndarray, cov: np.ndarray, affine: np.ndarray) -> Belief:
-    """The law of the next state and this one, end to end. `affine` is `[F, Q, offset]` side by side."""
+    """The law of the next state and this one, end to end. `affine` is `[F, Q, offset]` side by side.
+
+    A component of the next state that the others fix has only round-off for spread, which must not be divided by;
+    it tells nothing more, and is left out.
+    """
     d = len(mean)
     lower, scales, _ = kalman.factorise(cov)
     noise = kalman.factorise(affine[:, d : 2 * d].copy())
-    matrix, mixing = np.zeros((2 * d, d)), np.zeros((2 * d, 2 * d))
-    offset, variances, widest = np.zeros(2 * d), np.zeros(2 * d), 0.0
+    move = Move(np.zeros((2 * d, d)), np.zeros(2 * d), np.zeros((2 * d, d)), noise[1], np.zeros(2 * d, np.bool_))
+    floors, widest = np.zeros(d), 0.0
     for i in range(d):
         widest = max(widest, cov[i, i])
     for i in range(d):
-        offset[i], matrix[d + i, i], mixing[i, d + i], variances[i] = affine[i, 2 * d], 1.0, 1.0, noise[1][i]
-        # Where the prediction is singular, round-off is all its spread, and would be divided by. A noise just above
-        # the round-off in the mean and the covariance makes the gain vanish there.
-        floor = 1e-28 * (widest + offset[i] ** 2) + 1e-20 * affine[i, d + i]
+        move.offset[i], move.matrix[d + i, i] = affine[i, 2 * d], 1.0
+        floors[i] = _FLAT * affine[i, d + i] + _LAST_DIGITS * affine[i, 2 * d] ** 2
         for j in range(d):
-            matrix[i, j], mixing[i, j] = affine[i, j], noise[0][i, j]
-            floor += affine[i, j] ** 2 * (1e-20 * cov[j, j] + 1e-28 * mean[j] ** 2)
-        variances[d + i] = floor
-    move = Move(matrix, offset, mixing, variances, np.zeros(2 * d, np.bool_))
-    return kalman.predict(Belief(mean, lower, scales), move)  # type: ignore[no-any-return]
+            move.matrix[i, j], move.mixing[i, j] = affine[i, j], noise[0][i, j]
+            floors[i] += affine[i, j] ** 2 * (_FLAT * cov[j, j] + _LAST_DIGITS * (mean[j] ** 2 + widest))
+    joint = kalman.predict(Belief(mean, lower, scales), move)
+    for i in range(d):
+        if 0.0 < joint.scales[i] <= floors[i]:
+            for j in range(d):
+                move.matrix[i, j] = move.mixing[i, j] = 0.0
+            joint = kalman.predict(Belief(mean, lower, scales), move)
+    return joint  # type: ignore[no-any-return]
 
 
 @native.jit(inner=True)

@@ -242,11 +242,11 @@ class MixedPaths(GaussianPaths):
             places[follows] += span
         tied, law = None, None
         if drift.coupling is not None and parts[True]:
-            mean, cov = Independent(parts[True])._moments()
+            mean, cov = Independent(*parts[True])._moments()
             gaps, label = [m - z[k] for m, k in zip(mean, places[True], strict=True)], "the covariance of z's move"
             flags = tuple(angles[k] for k in places[True])
             tied = as_move(Affine(drift.coupling[places[True]], numbers(gaps, "z"), numbers(cov, label), label, flags))
         if parts[False]:
-            rest = Independent(parts[False]) if len(parts[False]) > 1 else parts[False][0]
+            rest = Independent(*parts[False]) if len(parts[False]) > 1 else parts[False][0]
             law = Law(rest, lane, drift.context, [angles[k] for k in places[False]])
         return tied, law, [z[k] for k in places[False]]

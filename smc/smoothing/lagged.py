@@ -13,7 +13,6 @@ from smc import arguments
 from smc.errors import CheckpointError
 from smc.filters import checkpoints
 from smc.filters.base import Filter, _read
-from smc.filters.core import FilterState
 from smc.filters.recipe import Columns
 from smc.filters.results import Estimate
 from smc.filters.runner import PastRow, Record, Runner
@@ -22,6 +21,7 @@ from smc.rows import Position, Rows, Situation
 from smc.smoothing import collapse
 from smc.smoothing.choosing import checked_filter, is_exact, paths_for
 from smc.smoothing.exact import RauchTungStriebel
+from smc.smoothing.replay import Bookmark, bookmark, return_to
 
 _SHORTER = "use a shorter lag, or fewer particles"
 
@@ -37,12 +37,11 @@ class _Waiting(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """All that a smoother has learnt. `parents` come from the resampling at the latest row, if there was one."""
+    """All that a smoother has learnt, but for the clouds of the rows that are waiting."""
 
-    state: FilterState
-    parents: np.ndarray | None = None
-    waiting: tuple[_Waiting, ...] = ()
-    warned: bool = False
+    mark: Bookmark
+    waiting: tuple[_Waiting, ...]
+    warned: bool
 
 
 class FixedLagSmoother:
@@ -166,22 +165,16 @@ class FixedLagSmoother:
         return [one.position.index % (self._lag + 1) for one in self._waiting]
 
     def _memory(self) -> _Memory:
-        runner = self._filter._runner
-        parents = runner._parents.copy() if runner is not None and runner.words[at.HAS_PARENTS] else None
-        return _Memory(self._filter._state(), parents, self._waiting, self._warned)
+        return _Memory(bookmark(self._filter), self._waiting, self._warned)
 
     def _recall(self, memory: _Memory, held: Record | None = None) -> None:
         """Go back to `memory`; `held`, if given, is the record of its waiting rows."""
-        self._filter._set_state(memory.state)
+        return_to(self._filter, memory.mark)
         self._waiting, self._warned = memory.waiting, memory.warned
-        if (runner := self._filter._runner) is None:
-            return
-        if held is not None:
+        if held is not None and (runner := self._filter._runner) is not None:
             self._prepare(runner)
             for ring, part in zip(self._ring, held, strict=True):
                 ring[self._slots(), ..., : runner.layout.capacity] = part
-        if memory.parents is not None:
-            runner._parents[:], runner.words[at.HAS_PARENTS] = memory.parents, 1
 
     def _held(self) -> Record | None:
         if not self.n_steps:
@@ -206,7 +199,7 @@ class FixedLagSmoother:
                 "filter": checkpoints.pack(self._filter),
                 "lag": self._lag,
                 "warned": memory.warned,
-                "parents": memory.parents,
+                "parents": memory.mark.parents,
                 "waiting": waiting,
                 "clouds": held and checkpoints.pack_cloud(held.clouds, self._layout),
                 "ancestors": held and held.ancestors,
@@ -221,7 +214,7 @@ class FixedLagSmoother:
                      *(float(one[name]) for name in _Waiting._fields[2:]))
             for one in content["waiting"]
         )  # fmt: skip
-        memory = _Memory(state, content["parents"], waiting, bool(content["warned"]))
+        memory = _Memory(Bookmark(state, content["parents"]), waiting, bool(content["warned"]))
         if state.first is not None:
             layout = self._filter._like(quiet=True)._start(state.first).layout
             held = Record(checkpoints.unpack_cloud(content["clouds"], layout), content["ancestors"])
@@ -235,8 +228,10 @@ def _is_whole(memory: _Memory, held: Record | None) -> bool:
     """Compiled code follows these positions without looking, so those from a file are checked."""
     if held is None:
         return not memory.waiting
-    count, n, last = len(memory.waiting), held.clouds.shape[-1], memory.state.position.index
-    places = [(held.ancestors, (count, n))] + [(memory.parents, (n,))] * (memory.parents is not None)
+    count, n, last = len(memory.waiting), held.clouds.shape[-1], memory.mark.state.position.index
+    places: list[Any] = [(held.ancestors, (count, n))] + [(memory.mark.parents, (n,))] * (
+        memory.mark.parents is not None
+    )
     numbers = [(one.position.index, one.row[1][0]) for one in memory.waiting]
     return (
         numbers == [(t, t) for t in range(last + 1 - count, last + 1)]
@@ -252,7 +247,8 @@ def _known(columns: Columns, _: np.ndarray) -> Columns:
 
 def _as_rows(rows: list[Any]) -> Rows:
     """From pairs of a position and a past row."""
-    table, situations = np.zeros((len(rows), max(len(row[1]) for _, row in rows))), {}
+    table = np.zeros((len(rows), max(len(row[1]) for _, row in rows)))
+    situations: dict[Any, int] = {}
     for k, (_, (_, values)) in enumerate(rows):
         table[k, : len(values)] = values
     kinds = np.array([situations.setdefault(row[0], len(situations)) for _, row in rows])

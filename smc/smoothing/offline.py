@@ -31,6 +31,7 @@ _MENDS = {
     "marginal": "more particles",
     "genealogy": 'method="backward" if the transition has a density, smc.FixedLagSmoother, or more particles',
 }
+_MOST_STEPS = 1000
 _FEWER_PATHS = "lower n_paths, or leave keep_paths off"
 
 
@@ -61,6 +62,8 @@ def smooth(filter: Filter, y: Any, *, method: str = "backward", n_paths: int | N
         return smoothed_result(filtered, "Rauch-Tung-Striebel", columns, [])
     if method in ("marginal", "map"):
         filtered, columns = _by_pairs(twin, rows, method, budget)
+        if keep_paths:
+            columns |= _only_path(columns)
     else:
         filtered, columns = _by_paths(twin, rows, n_paths, steps, bool(keep_paths), budget)
     remarks = _judge(twin, rows, method, min(n_paths, twin.n_particles), filtered, columns)
@@ -96,7 +99,9 @@ def _checked_options(twin: Filter, method: Any, n_paths: Any, keep_paths: Any, s
     arguments.require_memory(100 * count, f"{count:,} paths", "lower n_paths")
     if count >= 2**31:
         raise ArgumentError(f"n_paths must be below {2**31:,}; got {count:,}.")
-    return count, 0 if method == "genealogy" else None if steps is None else arguments.whole(steps, "mcmc_steps")
+    if steps is not None and (steps := arguments.whole(steps, "mcmc_steps")) > _MOST_STEPS:
+        raise ArgumentError(f'mcmc_steps can be at most {_MOST_STEPS:,}; got {steps:,}. Try method="marginal".')
+    return count, 0 if method == "genealogy" else steps
 
 
 def _exactly(twin: Filter, rows: Rows, n_paths: int) -> tuple[Result, Columns]:
@@ -115,6 +120,11 @@ def _by_pairs(twin: Filter, rows: Rows, method: str, memory: int | None) -> tupl
     with Progress(len(rows), "smoothing") as progress, ThreadPoolExecutor(threads) as pool:
         filtered = replay.forward()
         return filtered, (Marginal if method == "marginal" else MostProbable)(replay, pool, threads, progress).columns()
+
+
+def _only_path(columns: Columns) -> Columns:
+    modes = columns.get("mode_probabilities")
+    return {"paths": columns["mean"][None].copy()} | ({} if modes is None else {"mode_paths": modes.argmax(1)[None]})
 
 
 def _by_paths(twin: Filter, rows: Rows, n_paths: int, steps: int | None, keep: bool,
@@ -151,7 +161,7 @@ def _judge(twin: Filter, rows: Rows, method: str, count: int, filtered: Result, 
     singular, ess = columns.pop("singular")[:-1][moves], columns["ess"]
     if collapse.is_stuck(singular, ess, np.inf if method == "map" else count):
         raise collapse.singular_noise(twin, method)
-    if method == "map" or not twin._recipe.can_collapse:
+    if method == "map" or (method == "backward" and not twin._recipe.can_collapse):
         return []
     few = np.flatnonzero(collapse.too_few(ess, filtered.ess, count, method))
     mend = "more particles" if method == "backward" and has_gaussians(twin) else _MENDS[method]

@@ -255,11 +255,6 @@ class MostProbable(_Pairs):
 
 def _log_initial(model: Any, x: list[Value], step: Step) -> Value:
     name = type(model).__name__
-    if model._runs == "batch" and hasattr(model, "log_initial"):
-        with step._lane.within(f"{name}.log_initial"):
-            density = np.asarray(model.log_initial(np.column_stack(x), step), float).reshape(len(x[0]))
-            step._lane.require(density < math.inf, density, ValueError, "the log-density is {value} for a particle")
-            return density
     if not (law := model._initial(step)).has_density:
         mend = "add a method log_initial(self, x, step)" if model._runs == "batch" else "return one from initial"
         raise UnsupportedError(f'method="map" needs the density of the first state, and {name} has none; {mend}')

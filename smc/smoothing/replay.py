@@ -21,8 +21,26 @@ _DEFAULT_BUDGET = 2**29
 _STATE_OVERHEAD = 1000  # bytes of Python objects in a checkpoint
 
 
+class Bookmark(NamedTuple):
+    """A filter's state, with the `parents` of its latest row's resampling, which the next row records as ancestors."""
+
+    state: FilterState
+    parents: np.ndarray | None
+
+
+def bookmark(filter: Filter) -> Bookmark:
+    runner = filter._runner
+    return Bookmark(filter._state(), runner._parents.copy() if runner and runner.words[at.HAS_PARENTS] else None)
+
+
+def return_to(filter: Filter, mark: Bookmark) -> None:
+    filter._set_state(mark.state)
+    if filter._runner and mark.parents is not None:
+        filter._runner._parents[:], filter._runner.words[at.HAS_PARENTS] = mark.parents, 1
+
+
 class Segment(NamedTuple):
-    """Rows `start` to `stop - 1` of the data, recorded. The ancestors of its first row are not to be used."""
+    """Rows `start` to `stop - 1` of the data, recorded."""
 
     start: int
     stop: int
@@ -41,7 +59,7 @@ class Replay:
         self._runner = twin._start(past_row(rows, 0))
         self.layout = self._runner.layout
         self.depth, self._fan = _arrangement(len(rows), self._runner.record_bytes(1), memory)
-        self._checkpoints: list[tuple[int, FilterState]] = []
+        self._checkpoints: list[tuple[int, Bookmark]] = []
 
     def forward(self, progress: Any = None) -> Result:
         """Run the filter, which `segments` then goes back over."""
@@ -62,17 +80,17 @@ class Replay:
         yield from self._descend(self._checkpoints, self._fan**self.depth)
         self.twin._set_state(final)
 
-    def _run(self, start: int, stop: int, span: int, reports: np.ndarray) -> list[tuple[int, FilterState]]:
+    def _run(self, start: int, stop: int, span: int, reports: np.ndarray) -> list[tuple[int, Bookmark]]:
         checkpoints = []
         for begin in range(start, stop, span):
-            checkpoints.append((begin, self.twin._state()))
+            checkpoints.append((begin, bookmark(self.twin)))
             part = self.rows[begin : min(begin + span, stop)]
             self.twin._advance(part, reports[begin - start :], progress=self._progress)
         return checkpoints
 
-    def _descend(self, checkpoints: list[tuple[int, FilterState]], span: int) -> Iterator[Segment]:
-        for start, state in reversed(checkpoints):
-            self.twin._set_state(state)
+    def _descend(self, checkpoints: list[tuple[int, Bookmark]], span: int) -> Iterator[Segment]:
+        for start, mark in reversed(checkpoints):
+            return_to(self.twin, mark)
             stop = min(start + span + (span == self._fan), len(self.rows))
             reports = np.empty_like(self._reports[start:stop])
             if span > self._fan:

@@ -48,7 +48,8 @@ def _spread_of(label: str, ess: np.ndarray) -> str:
 
 def smoothed_result(filtered: Result, method: str, columns: Columns, remarks: list[str]) -> SmoothedResult:
     """`filtered`, with the smoother's `columns` in place of its own."""
-    parts = {field.name: getattr(filtered, field.name) for field in fields(Result)}
+    parts: dict[str, Any] = {field.name: getattr(filtered, field.name) for field in fields(Result)}
     parts |= {"diagnostics": {}, "_remarks": filtered._remarks + remarks}
     parts["_title"] = f"{filtered._title}, smoothed ({method})"
-    return SmoothedResult(**parts | columns, filtered=filtered, method=method)
+    parts.update(columns)
+    return SmoothedResult(**parts, filtered=filtered, method=method)
