@@ -71,8 +71,8 @@ class Climb:
             self.point, higher = home + offset * np.eye(len(home))[axis], False
             try:
                 self._evolve()
-                gain = float(np.median(self._objective.repeated(self.point, 7))) - float(np.median(before))
-                higher = gain > 0.5 + noise_of(before)
+                after = self._objective.repeated(self.point, 7)
+                higher = float(np.median(after)) > float(np.median(before)) + 0.5 + noise_of(after)
             finally:
                 self.point = self.point if higher else home
             if higher:

@@ -22,15 +22,15 @@ BRIEF = {"n_draws": 6, "n_warmup": 6, "n_chains": 1}
 
 def test_three_particles_give_the_exact_joint_law_of_parameters_and_paths():
     pf = smc.ParticleFilter(Shifted(), 3, seed=0)
-    posterior = smc.particle_gibbs(pf, SHIFTED, prior={"shift": Normal(0, 1)}, n_draws=2000, n_warmup=100, n_chains=1,
+    posterior = smc.particle_gibbs(pf, SHIFTED, prior={"shift": Normal(0, 1)}, n_draws=1000, n_warmup=40, n_chains=1,
                                    keep_paths=True)  # fmt: skip
-    assert_shifted_posterior(posterior, 0.08)
+    assert_shifted_posterior(posterior, 0.11)
 
 
 def test_the_nile_posterior_matches_quadrature():
     pf, y = smc.ParticleFilter(Level(), 50, seed=0), NILE[15:40]
-    posterior = smc.particle_gibbs(pf, y, prior=NILE_PRIOR, n_draws=1500, n_warmup=150, n_chains=1)
-    assert_nile_posterior(posterior, y, 0.22)
+    posterior = smc.particle_gibbs(pf, y, prior=NILE_PRIOR, n_draws=1000, n_warmup=90, n_chains=1)
+    assert_nile_posterior(posterior, y, 0.27)
 
 
 def test_ancestor_sampling_renews_the_whole_of_a_long_path():

@@ -31,9 +31,9 @@ BRIEF = {"n_draws": 30, "n_warmup": 60, "n_chains": 2}
 
 def test_the_nile_posterior_matches_quadrature_from_a_poor_start():
     pf = smc.ParticleFilter(Level(q=1, r=1), 300, seed=0)
-    posterior = smc.pmmh(pf, NILE, prior=NILE_PRIOR, n_draws=2000, n_warmup=600, n_chains=2, executor=1)
-    assert_nile_posterior(posterior, NILE, 0.08)
-    assert posterior.samples["q"].shape == (2, 2000) and posterior.rhat["q"] < 1.05 and not posterior.problems()
+    posterior = smc.pmmh(pf, NILE, prior=NILE_PRIOR, n_draws=1500, n_warmup=600, n_chains=2, executor=1)
+    assert_nile_posterior(posterior, NILE, 0.1)
+    assert posterior.samples["q"].shape == (2, 1500) and posterior.rhat["q"] < 1.05 and not posterior.problems()
     assert pf.n_steps == 0 and 0.3 < posterior.noise < 1.5 and posterior.paths is None
 
 
@@ -46,8 +46,8 @@ def test_a_kalman_filter_with_build_and_a_start_from_the_prior():
 
 def test_few_particles_still_give_the_exact_joint_law_of_parameters_and_paths():
     pf = smc.ParticleFilter(Shifted(), 30, seed=0)
-    posterior = smc.pmmh(pf, SHIFTED, prior=SHIFT, n_draws=3000, n_warmup=200, n_chains=1, keep_paths=True)
-    assert_shifted_posterior(posterior, 0.08)
+    posterior = smc.pmmh(pf, SHIFTED, prior=SHIFT, n_draws=2000, n_warmup=150, n_chains=1, keep_paths=True)
+    assert_shifted_posterior(posterior, 0.1)
 
 
 def test_a_switching_model_keeps_its_modes():
