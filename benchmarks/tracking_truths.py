@@ -49,7 +49,7 @@ def _legs(rng: np.random.Generator, n: int, step: float, vehicle: Vehicle, kind:
 
 
 def velocities(kind: str, rng: np.random.Generator, n: int, step: float, vehicle: Vehicle) -> np.ndarray:
-    speed, _, leg, turn_rate = vehicle
+    speed, leg = vehicle.speed, vehicle.leg
     normal = rng.normal(size=n) + 1j * rng.normal(size=n)
     if kind in ("turns", "stop and go"):
         return _legs(rng, n, step, vehicle, kind)

@@ -1,6 +1,6 @@
 """How targets move, in continuous time: each part gives the right law for any `dt`.
 
-Positions come first in the state. The noises follow Li and Jilkov, Survey of maneuvering target tracking, part I (2003).
+Positions come first in the state. The models are in Li and Jilkov, Survey of maneuvering target tracking (2003).
 """
 
 from __future__ import annotations

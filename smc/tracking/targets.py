@@ -136,7 +136,7 @@ class Target(Model):
 
 
 class _AtReports(Distribution):
-    """x and y near one of the row's reports, and the other states from a normal `prior`, which stands in for padding."""
+    """x and y near one of the row's reports, and the rest from a normal `prior`, which stands in for padding."""
 
     _scalar = False
 

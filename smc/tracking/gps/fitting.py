@@ -69,14 +69,14 @@ class Search:
     """The search for the levels of one leg."""
 
     def __init__(self, leg: Leg, key: int) -> None:
-        self._leg, self._key, self._y = leg, key, leg.observations
+        # Kicks that follow the data would explain any track better than an honest model, so the fit goes without.
+        self._leg, self._key, self._y = leg._replace(rows=leg.rows._replace(corner=0.0)), key, leg.observations
         rows = leg.rows
         timed = (rows.fresh == 0) & (rows.dt > SHORTEST_STEP)
         self.dt = float(np.median(rows.dt[timed])) if timed.any() else 1.0
         # Positions that repeat were rounded, or held by the receiver. They must not pass for a perfect one.
-        self._least_noise = (
-            0.3 if np.mean(rows.stray < 1e-6) > 0.02 and np.mean(rows.x[1:] ** 2 < 1e-12) > 0.02 else 0.01
-        )
+        repeats = np.sum(timed & (np.hypot(rows.x, rows.y) < 1e-6) & (rows.stray < 1e-6))
+        self._least_noise = 0.3 if repeats > 0.02 * len(timed) else 0.01
 
     def likelihood(self, levels: Levels, attempt: int = 0) -> float:
         filter = new_filter(_PARTICLES, self._key ^ attempt)
@@ -84,7 +84,7 @@ class Search:
 
     def _score(self, point: np.ndarray, centre: Levels, spreads: np.ndarray) -> float:
         levels, distance = Levels(*np.exp(point)), (point - np.log(centre._replace(noise=USUAL_NOISE))) / spreads
-        if levels.noise < 0.99 * self._least_noise or levels.outlier_odds > 0.3 or abs(distance).max() > 8:
+        if levels.noise < 0.99 * self._least_noise or levels.outlier_odds > 0.1 or abs(distance).max() > 8:
             return -math.inf
         return self.likelihood(levels) - 0.5 * float(distance @ distance)
 

@@ -11,6 +11,7 @@ from smc.tracking.gps.model import Row
 
 SHORTEST_STEP = 1e-3  # seconds; fixes at one instant count as this far apart
 _GAP_SECONDS, _GAP_STEPS = 600.0, 10.0  # a gap is longer than both
+_JUMP_METRES, _JUMP_RATIO = 1000.0, 30.0
 
 
 class Leg(NamedTuple):
@@ -41,7 +42,7 @@ def is_gap(dt: Any, usual: Any) -> Any:
 
 
 def segment_starts(seconds: np.ndarray) -> np.ndarray:
-    """Flags for the first fix and for each one after a gap. A logger may change its rate, so gaps are judged locally."""
+    """Flags for the first fix and each one after a gap. A logger may change its rate, so gaps are judged locally."""
     from scipy.ndimage import median_filter
 
     dt = np.diff(seconds)
@@ -65,15 +66,27 @@ def relative_accuracy(accuracy: Any, usual: float) -> Any:
 
 def lay_out(seconds: np.ndarray, latitude: np.ndarray, longitude: np.ndarray, accuracy: np.ndarray,
             fresh: np.ndarray) -> tuple[Anchor, Leg]:  # fmt: skip
-    """A track's reference points, and its fixes as seen from them. `fresh` flags the starts of segments."""
+    """A track's reference points, and its fixes as seen from them. Segments start at `fresh`, and at jumps."""
     anchors, steps = unroll(latitude, longitude, fresh)
+    if (jumps := _jumps(seconds, steps, fresh)).any():
+        anchors, steps = unroll(latitude, longitude, fresh := fresh | jumps)
     y, zeros = anchors.reach(latitude, longitude)[0], np.zeros(len(seconds))
     dt = np.where(fresh, 1.0, np.maximum(np.diff(seconds, prepend=seconds[0]), SHORTEST_STEP))
     stray = np.maximum(_strays(seconds, np.cumsum(steps) + y, fresh), abs(y))
     timed = ~fresh & (dt > SHORTEST_STEP)
     pace = 1.0 + (np.quantile(abs(steps[timed]) / dt[timed], 0.95) if timed.any() else 10.0)
-    rows = Row(dt, steps.real, steps.imag, fresh * 1.0, accuracy, stray, stray, zeros + pace, zeros, zeros)
+    corner = np.where(np.append(fresh[1:], True), 0.0, stray)  # no later fix can bear out a swerve at the last
+    rows = Row(dt, steps.real, steps.imag, fresh * 1.0, accuracy, stray, corner, zeros + pace, zeros, zeros)
     return anchors, Leg(y, rows)
+
+
+def _jumps(seconds: np.ndarray, steps: np.ndarray, fresh: np.ndarray) -> np.ndarray:
+    """Flags for where the track goes on from a far place, at a speed that dwarfs all those around it."""
+    rows, (first, last) = np.arange(len(steps)), segment_ends(fresh)
+    speeds = np.pad(abs(steps) / np.maximum(np.diff(seconds, prepend=seconds[0]), SHORTEST_STEP), 3)
+    around = np.max([speeds[k : k + len(steps)] for k in (0, 1, 2, 4, 5, 6)], axis=0)
+    far = abs(steps) > max(_JUMP_METRES, _JUMP_RATIO * np.median(abs(steps)))
+    return far & (speeds[3:-3] > _JUMP_RATIO * around) & (rows - first > 2) & (last - rows > 1)  # type: ignore[no-any-return]
 
 
 def _strays(seconds: np.ndarray, path: np.ndarray, fresh: np.ndarray) -> np.ndarray:

@@ -39,7 +39,8 @@ def smooth_track(job: Job) -> Outcome:
     accuracy = relative_accuracy(job.accuracy, usual_accuracy(job.accuracy))
     anchors, leg = lay_out(job.seconds, job.latitude, job.longitude, accuracy, fresh)
     belief, levels = _estimate(leg, job.key)
-    return Outcome(belief.columns(anchors.moved(belief.position), leg.y) | {"segment": np.cumsum(fresh) - 1}, levels)
+    segments = np.cumsum(leg.rows.fresh > 0) - 1
+    return Outcome(belief.columns(anchors.moved(belief.position), leg.y) | {"segment": segments}, levels)
 
 
 def _estimate(leg: Leg, key: int) -> tuple[Belief, Levels]:

@@ -1,0 +1,94 @@
+"""The GPS tracker's error, as a ratio to that of a constant-velocity Kalman smoother tuned on the truth.
+
+`python -m benchmarks.tracking [simulated] [harbor] [speed]`; by default the first two, which take a few minutes.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pyproj
+from scipy.interpolate import CubicHermiteSpline
+
+import smc
+from benchmarks.timing import table
+from benchmarks.tracking_truths import KINDS, VEHICLES, as_table, in_metres, rmse, simulate, tuned_error, with_outliers
+
+CASES = [("walker", 3), ("walker", 30), ("car", 10), ("car", 300), ("ship", 30), ("airliner", 3), ("airliner", 300)]
+FERRIES = (367752090, 368028720, 368141510)
+FIXES = 1000
+
+
+def tracked(times: np.ndarray, fixes: np.ndarray) -> smc.tracking.Track:
+    return smc.track(as_table(times, fixes), seed=1, warn=False)
+
+
+def simulated() -> None:
+    """Each cell is the ratio, and then how much 3 % of wild fixes add to the tracker's error."""
+    rows = []
+    for seed, (vehicle, noise) in enumerate(CASES, 100):
+        rows.append([vehicle, f"{noise} m"])
+        for kind in KINDS:
+            times, truth, fixes = simulate(kind, VEHICLES[vehicle], noise, FIXES, seed)
+            clean, wild = (
+                rmse(in_metres(tracked(times, y)), truth) for y in (fixes, with_outliers(fixes, noise, seed))
+            )
+            rows[-1].append(f"{clean / tuned_error(times, fixes, truth):.2f} ({wild / clean - 1:+.0%})")
+    table(["vehicle", "noise", *KINDS], rows)
+
+
+def ferry(mmsi: int) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds, and positions in metres from the middle of the harbor."""
+    ships = smc.datasets.table("harbor")
+    ship = ships[ships["mmsi"] == mmsi].drop_duplicates("time").sort_values("time")
+    moments = pd.to_datetime(ship["time"])
+    plane = pyproj.Proj(proj="aeqd", lat_0=40.7, lon_0=-74.0, ellps="WGS84")
+    return (moments - moments.iloc[0]).dt.total_seconds().to_numpy(), np.column_stack(plane(ship["lon"], ship["lat"]))
+
+
+def held_out(times: np.ndarray, positions: np.ndarray, first: int) -> tuple[float, float]:
+    """Both errors at every fifth fix, which neither smoother sees. Each bridges the gap with a cubic."""
+    hidden = np.zeros(len(times), bool)
+    hidden[first:-1:5] = True
+    result = tracked(times[~hidden], positions[~hidden])
+    course = np.radians(result["course"].to_numpy())
+    velocity = result["speed"].to_numpy()[:, None] * np.column_stack([np.sin(course), np.cos(course)])
+    bridged = CubicHermiteSpline(times[~hidden], in_metres(result), velocity)(times[hidden])
+    baseline = tuned_error(times, np.where(hidden[:, None], np.nan, positions), positions, hidden)
+    return rmse(bridged, positions[hidden]), baseline
+
+
+def harbor() -> None:
+    """The ferries' own reports serve as the truth."""
+    rows = []
+    for mmsi in FERRIES:
+        times, truth = ferry(mmsi)
+        ours, theirs = np.sqrt(np.mean(np.square([held_out(times, truth, first) for first in range(1, 6)]), 0))
+        rows.append([str(mmsi), str(len(times)), f"{rmse(in_metres(tracked(times, truth)), truth):.1f} m"])
+        rows[-1].append(f"{ours / theirs:.2f} ({ours:.0f} m)")
+        for noise in (10, 30, 100, 300):
+            fixes = truth + np.random.default_rng(noise).normal(0, noise, truth.shape)
+            clean, wild = (rmse(in_metres(tracked(times, y)), truth) for y in (fixes, with_outliers(fixes, noise, 1)))
+            rows[-1].append(f"{clean / tuned_error(times, fixes, truth):.2f} ({wild / clean - 1:+.0%})")
+    table(["ferry", "fixes", "moved by", "held out", *(f"{n} m added" for n in (10, 30, 100, 300))], rows)
+
+
+def speed() -> None:
+    """Seconds for a whole track, with the reading and the fitting, once the kernels are compiled."""
+    rows = []
+    for n in (100, 10_000, 100_000):
+        times, _, fixes = simulate("turns", VEHICLES["car"], 10, n, 0)
+        rows.append([f"{n:,}"])
+        for online in (False, True):
+            start = time.process_time()
+            smc.track(as_table(times, fixes), online=online, seed=1)
+            rows[-1].append(f"{time.process_time() - start:.1f} s")
+    table(["fixes", "smoothed", "online"], rows[1:])
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["simulated", "harbor"]:
+        {"simulated": simulated, "harbor": harbor, "speed": speed}[name]()
