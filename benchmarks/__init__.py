@@ -1,1 +1,1 @@
-"""Speed, memory and accuracy, measured. Run each as `python -m benchmarks.NAME`; `docs/benchmarks.md` has the figures."""
+"""Speed, memory and accuracy. Run each as `python -m benchmarks.NAME`; `docs/benchmarks.md` has the figures."""

@@ -25,7 +25,7 @@ Job = tuple[int, Any, dict[str, Any]]  # its position, its record, and its times
 _FORMS = "records must be a list or a dict of records, or a Data with groups"
 
 
-def run_many(filter: Filter, records: Any, executor: Any = None, *, task: Callable[..., Any] | None = None,
+def run_many(pf: Filter, records: Any, executor: Any = None, *, task: Callable[..., Any] | None = None,
              times: Any = None, u: Any = None, sensors: Any = None, seed: Any = None,
              **options: Any) -> Any:  # fmt: skip
     """Run a filter on each of many records, each from the prior. The filter itself is left untouched.
@@ -37,27 +37,27 @@ def run_many(filter: Filter, records: Any, executor: Any = None, *, task: Callab
     client. Each record's seed comes from `seed`, by default the filter's, and its position, so the numbers do not
     depend on the executor, and `[y] * 100` gives independent runs of one record.
 
-    `task(filter, record, **options)`, such as `smc.smooth`, takes the place of `filter.run(record, **options)`.
+    `task(pf, record, **options)`, such as `smc.smooth`, takes the place of `pf.run(record, **options)`.
     If some records fail, the others are finished, and a `BatchError` names the failures and carries the `.results`.
     """
-    if not isinstance(filter, Filter):
-        raise UnsupportedError(f"run_many takes a filter, such as smc.ParticleFilter(model); got {filter!r:.80}.")
+    if not isinstance(pf, Filter):
+        raise UnsupportedError(f"run_many takes a filter, such as smc.ParticleFilter(model); got {pf!r:.80}.")
     given = {name: part for name, part in (("times", times), ("u", u), ("sensors", sensors)) if part is not None}
     if isinstance(records, Data) and records.groups is not None:
         by_row = {name: part for name, part in given.items() if not isinstance(part, Mapping | str)}
         records = replace(records, **by_row).split()
         given = {name: part for name, part in given.items() if name not in by_row}
     named = _named(records)
-    _check_task(task or type(filter).run, [*given, *options])
+    _check_task(task or type(pf).run, [*given, *options])
     parts = {name: _for_each(name, part, named) for name, part in given.items()}
     jobs = {
         name: (k, record, {part: values[k] for part, values in parts.items()})
         for k, (name, record) in enumerate(named.items())
     }
     # When the records keep every core busy, threads within a filter would only get in each other's way.
-    crowded = filter._options.get("threads", 1) is None and len(jobs) >= arguments.cores()
-    recipe = filter._like(seed=seed, **({"threads": 1} if crowded else {}))  # type: ignore[arg-type]
-    work = _Work(recipe, task or type(filter).run, options)
+    crowded = pf._options.get("threads", 1) is None and len(jobs) >= arguments.cores()
+    recipe = pf._like(seed=seed, **({"threads": 1} if crowded else {}))  # type: ignore[arg-type]
+    work = _Work(recipe, task or type(pf).run, options)
     return run_jobs(work, jobs if isinstance(records, Mapping) else list(jobs.values()), executor, unit="record")
 
 
@@ -74,24 +74,24 @@ class _Work:
         if self._task is not Filter.run:
             return self._task(self._recipe._like(seed=key), record, **parts, **self._options)
         rows = read_rows(record, **parts)
-        filter = self._rewound(rows, arguments.key_from(key)) or self._recipe._like(seed=key)
-        result = filter._run(rows, **self._options)
+        pf = self._rewound(rows, arguments.key_from(key)) or self._recipe._like(seed=key)
+        result = pf._run(rows, **self._options)
         # A kernel in Python may remember earlier rows, and has a warning to give for each record.
-        if filter._runner and not any(k.is_python for plan in filter._runner.programs.values() for k in plan.kernels):
-            self._idle.append(filter)
+        if pf._runner and not any(k.is_python for plan in pf._runner.programs.values() for k in plan.kernels):
+            self._idle.append(pf)
         return result
 
     def _rewound(self, rows: Rows, key: int) -> Filter | None:
         """An idle filter, put back to the prior with its kernels kept, if there is one that suits these rows."""
         try:
-            filter = self._idle.pop()
+            pf = self._idle.pop()
         except IndexError:
             return None
-        if not len(rows) or filter._first is None or filter._first[0] != rows.situation(0):
+        if not len(rows) or pf._first is None or pf._first[0] != rows.situation(0):
             return None
-        filter._first, blank = past_row(rows, 0), np.zeros_like(filter._cloud()[0])
-        filter._set_state(FilterState(key, cloud=blank, level=math.log(filter.n_particles), first=filter._first))
-        return filter
+        pf._first, blank = past_row(rows, 0), np.zeros_like(pf._cloud()[0])
+        pf._set_state(FilterState(key, cloud=blank, level=math.log(pf.n_particles), first=pf._first))
+        return pf
 
 
 def _named(records: Any) -> dict[Any, Any]:
@@ -106,7 +106,7 @@ def _named(records: Any) -> dict[Any, Any]:
         raise DataError(f"{_FORMS}; got {records!r:.80}.")
     named = dict(enumerate(records))
     if named and all(isinstance(record, numbers.Number | None) for record in named.values()):
-        raise DataError(f"{_FORMS}, and this is one record; write filter.run(y), or [y] * n for replicated runs.")
+        raise DataError(f"{_FORMS}, and this is one record; write pf.run(y), or [y] * n for replicated runs.")
     return named
 
 

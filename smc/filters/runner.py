@@ -74,7 +74,9 @@ class Runner:
         self._parents, self._is_angle = np.zeros(layout.capacity, np.uint32), np.array(layout.angles, np.int64)
         self._alone = team.alone()
         n_stored = layout.size if layout.derived else layout.n_averaged
-        top, weights = weighing_kernels(layout.n_rows, angle_rows, angle_column, layout.derived, n_stored)
+        # Held here, since the cache keeps only one of the pairs that two threads make at once.
+        self._weighing = weighing_kernels(layout.n_rows, angle_rows, angle_column, layout.derived, n_stored)
+        top, weights = self._weighing
         for place, value in {
             at.N_PARTICLES: n, at.COUNT: n, at.N_ROWS: layout.n_rows, at.PARENTS: address(self._parents),
             at.SIZE: layout.size, at.N_AVERAGED: layout.n_averaged, at.REPORT_WIDTH: self.report_width,

@@ -73,11 +73,19 @@ def _centre(values: int, weights: int, gaps: int, count: int, is_angle: bool) ->
         out[i] -= mean
 
 
+@native.jit(inner=True, allocates=False)
+def _follow(values: int, older: int, older_gaps: int, out: int, count: int) -> None:
+    """An angle, as the same angle's deviation in the state before plus the turn since, so that no path is cut."""
+    for i in range(count):
+        turn = floats(values)[i] - floats(older)[i]
+        floats(out)[i] = floats(older_gaps)[i] + turn - math.tau * np.rint(turn * (1 / math.tau))
+
+
 def measure(machine: int, constants: int, size: int, resampled: int) -> int:
     """Write to FACTOR the lower factor of the covariance of `size` rows of the cloud, as it was last weighed.
 
-    The constants are a free scratch row, then each row's number and whether it holds an angle. Every particle counts
-    a little, so that a cloud whose weights have collapsed still has a spread.
+    The constants are a free scratch row, the size of a state, then each row's number and whether it holds an angle.
+    Every particle counts a little, so that a cloud whose weights have collapsed still has a spread.
     """
     m, c = words(machine), floats(constants)
     count, line, cloud = m[at.COUNT], 8 * m[at.STRIDE], m[at.PREVIOUS] if resampled else m[at.LIVE]
@@ -86,9 +94,13 @@ def measure(machine: int, constants: int, size: int, resampled: int) -> int:
     for i in range(count):
         share = given[i] * floats(moments.block_row(machine, i // BLOCK))[at.SCALE]
         w[i] = share * (1 - 1 / count) + (1 / count / count if log_weights[i] > -math.inf else 0.0)
-    cov = np.zeros((size, size))
+    cov, each = np.zeros((size, size)), int(c[1])
     for j in range(size):
-        _centre(cloud + line * int(c[1 + 2 * j]), weights, weights + line * (1 + j), count, c[2 + 2 * j] > 0)
+        values, gaps, is_angle = cloud + line * int(c[2 + 2 * j]), weights + line * (1 + j), c[3 + 2 * j] > 0
+        if is_angle and j >= each:
+            _follow(values, cloud + line * int(c[2 + 2 * (j - each)]), gaps - line * each, gaps, count)
+            values, is_angle = gaps, False
+        _centre(values, weights, gaps, count, is_angle)
         for k in range(j + 1):
             cov[j, k] = cov[k, j] = _weighted_dot(weights, weights + line * (1 + j), weights + line * (1 + k), count)
         cov[j, j] *= 1 + 1e-9  # keeps round-off in a singular matrix from giving huge entries

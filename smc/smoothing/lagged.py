@@ -47,14 +47,14 @@ class _Memory(NamedTuple):
 class FixedLagSmoother:
     """Estimates each row's state once `lag` more rows have come, in memory that does not grow with time.
 
-    `filter` is the recipe, and is left as it was. A step costs about `lag` steps of `smooth`, whose backward pass it
+    `pf` is the recipe, and is left as it was. A step costs about `lag` steps of `smooth`, whose backward pass it
     uses; where the transition has no density, it follows the ancestors. A step that fails changes nothing.
     """
 
-    def __init__(self, filter: Filter, lag: int = 10, *, seed: Any = None) -> None:
-        self._filter = checked_filter(filter, "FixedLagSmoother")._like(seed=seed)
+    def __init__(self, pf: Filter, lag: int = 10, *, seed: Any = None) -> None:
+        self._filter = checked_filter(pf, "FixedLagSmoother")._like(seed=seed)
         self._lag = arguments.whole(lag, "lag", 0)
-        arguments.require_memory(20 * (self._lag + 1) * (filter.n_particles + 40), f"A lag of {self._lag:,}", _SHORTER)
+        arguments.require_memory(20 * (self._lag + 1) * (pf.n_particles + 40), f"A lag of {self._lag:,}", _SHORTER)
         self._waiting: tuple[_Waiting, ...] = ()
         self._warned, self._lock = False, threading.RLock()
         self._runner: Runner | None = None

@@ -35,10 +35,10 @@ _MOST_STEPS = 1000
 _FEWER_PATHS = "lower n_paths, or leave keep_paths off"
 
 
-def smooth(filter: Filter, y: Any, *, method: str = "backward", n_paths: int | None = None, keep_paths: bool = False,
+def smooth(pf: Filter, y: Any, *, method: str = "backward", n_paths: int | None = None, keep_paths: bool = False,
            mcmc_steps: int | None = None, memory: float | None = None, times: Any = None, u: Any = None,
            sensors: Any = None, seed: Any = None) -> SmoothedResult:  # fmt: skip
-    """Estimate each row's state from the whole record. `filter` is the recipe, and is left as it was.
+    """Estimate each row's state from the whole record. `pf` is the recipe, and is left as it was.
 
     `method` is "backward" (simulation of `n_paths` paths, by default one for each particle, at a cost linear in
     both), "marginal" (reweighing, quadratic in the particles), "genealogy" (the lines of ancestors, which needs no
@@ -49,7 +49,7 @@ def smooth(filter: Filter, y: Any, *, method: str = "backward", n_paths: int | N
     acceptance demands. `memory` is the most bytes to spend on the filter's clouds, by default 512 MiB; beyond it,
     parts of the record are filtered again, with the same result.
     """
-    twin = checked_filter(filter, "smooth")._like(seed=seed)
+    twin = checked_filter(pf, "smooth")._like(seed=seed)
     n_paths, steps = _checked_options(twin, method, n_paths, keep_paths, mcmc_steps)
     budget = None if memory is None else arguments.whole(memory, "memory, in bytes,")
     rows = read_rows(y, times, u, sensors)

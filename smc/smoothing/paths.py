@@ -104,8 +104,8 @@ class PathRecipe(Recipe):
         for port, array in weighing.items():
             bind(g, port, array)
         numbers = np.zeros((2, most), np.uint32)
-        self._room = weighing, numbers
         top, weights = weighing_kernels(self.past.n_rows, (), at.SUMS)
+        self._room = weighing, numbers, top, weights  # the guide holds only their addresses
         g[[at.TOP_KERNEL, at.TOP_CONSTANTS, at.WEIGHTS_KERNEL, at.WEIGHTS_CONSTANTS]] = (
             top.words[:2] + weights.words[:2]
         )

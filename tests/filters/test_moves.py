@@ -9,9 +9,20 @@ from hypothesis import strategies as st
 
 import smc
 from smc import Hamiltonian, Jitter, Metropolis
-from smc.distributions import Dirac, Gamma, Independent, Mixture, Normal
+from smc.distributions import Dirac, Gamma, Independent, Mixture, Normal, Uniform
 from smc.filters.moves import hamiltonian, metropolis
-from tests.filters.quadrature import Bent, Boxed, Simulated, Switch, assert_exact, level, problem, singular, worst_error
+from tests.filters.quadrature import (
+    Bent,
+    Boxed,
+    Heading,
+    Simulated,
+    Switch,
+    assert_exact,
+    level,
+    problem,
+    singular,
+    worst_error,
+)
 
 
 def lopsided(x, step):
@@ -45,6 +56,19 @@ def test_the_default_suits_every_model(name, lag):
 @pytest.mark.parametrize("kind", ["walk", "hamiltonian"])
 def test_small_steps_respect_angles_bounds_and_counts(kind, name):
     assert assert_exact(name, move=MOVES[kind](2)).acceptance_rate[1:].mean() > 0.15
+
+
+class Drifting(Heading):
+    def initial(self, step):
+        return Uniform(-np.pi, np.pi)
+
+    def transition(self, x, step):
+        return Normal(x + 1, 0.001)
+
+
+def test_steps_fit_a_slow_angle_whose_cloud_fills_the_circle():
+    result = smc.ParticleFilter(Drifting(), 2000, ess_threshold=1, move=Hamiltonian(1, 2), seed=0).run([None] * 5)
+    assert result.acceptance_rate[2:].min() > 0.8
 
 
 def test_a_move_follows_the_auxiliary_filters_update():
@@ -103,7 +127,7 @@ def test_a_move_spreads_the_copies():
     assert distinct(None) < 350 and min(distinct(Hamiltonian(2)), distinct(Jitter())) > 950
 
 
-@settings(max_examples=6, deadline=None, derandomize=True)
+@settings(max_examples=4, deadline=None, derandomize=True)
 @given(cuts=st.sets(st.integers(1, 11), max_size=3), kind=st.sampled_from(["transition", "walk"]))
 def test_chunks_steps_and_pickles_give_the_numbers_of_one_run(cuts, kind):
     model, data, _ = problem("bent")

@@ -109,7 +109,8 @@ class ScaledMove(WindowMove):
         rows = [
             v for k in range(self.lag, -1, -1) for pair in zip(window.rows(k), window.angles, strict=True) for v in pair
         ]
-        return [Hook(native_kernel(moves.measure, window.outcome, *rows), len(rows) // 2, int(not recipe.auxiliary))]
+        kernel = native_kernel(moves.measure, window.outcome, window.size, *rows)
+        return [Hook(kernel, len(rows) // 2, int(not recipe.auxiliary))]
 
     def _scaled(self, lane: Any, window: Window, values: Sequence[Value], *, transposed: bool = False) -> list[Value]:
         """The scale's factor times `values`, which run from the oldest state that may move to the latest."""
