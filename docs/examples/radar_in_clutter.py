@@ -20,6 +20,7 @@ scans = [clutter.y[k] if k in hidden else flight.y[k] for k in range(len(times))
 
 anywhere = Reacquire(rate=0.001, mean=0, sd=[8000, 8000, 70, 70, 0.01])
 model = compose(motion, radar, **start, reacquire=anywhere)
+# The filter warns that its weights collapse at the hill, which is how losing the target looks.
 result = smc.ParticleFilter(model, 20_000, proposal="guided", seed=1).run(scans, times=times)
 
 error = np.hypot(*(result.mean - flight.states)[:, :2].T)

@@ -146,7 +146,8 @@ class FilterCore:
         layout = recipe.layout(Situation(*first[0]), first[1])
         for extension in extensions:
             layout = extension._widen(recipe, layout)
-        planner, ports = (functools.partial(part, recipe, extensions, layout) for part in (_plan, _ports))
+        planner = functools.partial(_plan, recipe, extensions, layout)
+        ports = functools.partial(_ports, recipe, extensions, layout)
         n_clouds = 3 if extensions else recipe.n_clouds
         runner = Runner(layout, recipe.n_particles, n_clouds, self._scheme, self._threads, planner, ports)
         runner.words[at.SEED], runner.floats[at.THRESHOLD] = self._key, self._threshold

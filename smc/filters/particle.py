@@ -61,7 +61,7 @@ class ParticleRecipe(Recipe):
         return self.auxiliary and situation.kind == MOVE and situation.y_shape is not None
 
     def _advance(self, situation: Situation, layout: Layout) -> Kernel:
-        evidence, propose = situation.y_shape is not None, proposals.proposal_for(self.proposal, situation)
+        evidence, propose = situation.y_shape is not None, proposals.proposal_for(self.proposal, self.model, situation)
 
         def advance(lane: Any, model: BaseModel, step: Step) -> None:
             x, log_weight = [lane.read(SOURCE, k) for k in range(self.state_size)], lane.read(SOURCE, layout.n_rows)

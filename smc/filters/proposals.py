@@ -49,12 +49,12 @@ def check_proposal(name: str, model: BaseModel) -> None:
         )
 
 
-def proposal_for(name: str, situation: Any) -> Proposal | None:
+def proposal_for(name: str, model: BaseModel, situation: Any) -> Proposal | None:
     """None where the state is simply drawn from the model."""
     if name == "bootstrap" or situation.kind == STAY or situation.y_shape is None:
         return None
     if name == "guided":
-        return None if situation.partial else _guided
+        return None if situation.partial and not model._proposal_reads_row else _guided
     return functools.partial(_gaussian, name)
 
 
@@ -62,7 +62,8 @@ def _guided(model: Any, x: State, step: Step) -> tuple[list[Value], Value]:
     first, prior = step._situation.kind == FIRST, prior_law(model, x, step)
     if first and not hasattr(model, "initial_proposal"):
         return prior.draw(), 0.0
-    given = [step._y.given] if first else [as_argument(x), step._y.given]
+    y = None if model._proposal_reads_row else step._y.given
+    given = [y] if first else [as_argument(x), y]
     distribution, context = model._call("initial_proposal" if first else "proposal", step, *given)
     guide = model._state_law(distribution, step, context, x)
     new = guide.draw()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import html
+import os
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -196,11 +197,11 @@ class Result:
         index = pd.Index(self.times, name="time") if self._labels is None else self._labels
         return pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(list(labels), axis=1)
 
-    def plot(self, **options: Any) -> Figure:
+    def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Figure:
         """Bands over time, the modes, the ESS and, for a planar model, the path. See `smc.plot.plot_result`."""
         from smc.plot import plot_result
 
-        return plot_result(self, **options)
+        return plot_result(self, path, **options)
 
     def summary(self) -> Text:
         """A few lines on the run, and on how far to trust it."""

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from smc.io.records import Fix, LineError, Problem, Row, Time, quote
 
 __all__ = ["Fixes", "Table", "read_fixes", "read_table"]
 
-Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | Data
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | Data
 _Item = TypeVar("_Item", Row, Fix)
 _DROPPED = {"no time": "without a time", "no position": "without a valid position", "bad": "that cannot be read"}
 

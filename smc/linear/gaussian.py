@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class LinearGaussian(Assembled):
 
     _required = ("F", "Q", "H", "R", "initial_mean", "initial_cov")
     _optional = ("transition_offset", "observation_offset", "B", "states", "angles", "observed_angles")
-    transition_offset = observation_offset = 0.0
+    transition_offset = observation_offset = cast(Any, 0.0)
     B = observed_angles = None
 
     def __init__(self, F: Any = None, Q: Any = None, H: Any = None, R: Any = None, initial_mean: Any = None,

@@ -28,6 +28,7 @@ class BaseModel(Parameters):
     angles: Sequence[str] = ()
 
     _runs = "traced"  # or "batch", on whole arrays; or "python", particle by particle with no warning
+    _proposal_reads_row = False  # if so it gets no `y`, and one kernel serves rows of any size, with gaps or without
     _methods: tuple[str, ...] = ()  # those that a subclass must write
     _mode_names: tuple[str, ...] = ()  # where there are any, the state ends with one more component: the mode
 

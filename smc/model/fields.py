@@ -9,7 +9,7 @@ import math
 import numbers
 import pickle
 from abc import ABCMeta
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,7 +20,6 @@ _NOT_FIELDS = ("states", "angles")
 _REQUIRED: Any = inspect.Parameter.empty
 
 
-@dataclass_transform()
 class _Sealing(ABCMeta):
     """Sets the defaults before any `__init__` runs, and fixes the fields once it has."""
 

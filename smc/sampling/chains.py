@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import html
 import inspect
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -113,31 +114,34 @@ class Chains:
         if problems := self.problems():
             warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=stacklevel + 1)
 
-    def plot(self, names: Sequence[str] | str | None = None) -> Figure:
-        """Each chain's trace and histogram, for the named rows of `summary()`; by default the first twelve."""
-        import matplotlib.pyplot as plt
+    def plot(self, path: str | os.PathLike[str] | None = None, *, names: Sequence[str] | str | None = None,
+             figure: Figure | None = None) -> Figure:  # fmt: skip
+        """Each chain's trace and histogram, for the named rows of `summary()`; by default the first twelve.
+
+        `path` saves the picture. For a window, pass `figure=plt.figure()` and call `plt.show()`.
+        """
+        from smc.plot._figures import finish, literal, new_figure
 
         shown = list(self._scalars)[:_MOST_PLOTTED] if names is None else [names] if isinstance(names, str) else names
         for name in shown:
             if name not in self._scalars:
                 raise ArgumentError(f"There are no draws of {name!r}. {suggestion(name, self._scalars)}")
-        figure, axes = plt.subplots(
-            len(shown), 2, figsize=(9, 0.8 + 1.6 * len(shown)), sharex="col", sharey="row", squeeze=False,
-            width_ratios=(4, 1), layout="constrained",
-        )  # fmt: skip
+        figure = new_figure((9, 0.8 + 1.6 * len(shown)), figure)
+        axes = figure.subplots(len(shown), 2, sharex="col", sharey="row", squeeze=False, width_ratios=(4, 1))
         for name, (trace, histogram) in zip(shown, axes, strict=True):
             edges = np.histogram_bin_edges(self._scalars[name], 30)
             for k, chain in enumerate(self._scalars[name]):
                 trace.plot(chain, linewidth=0.5, alpha=0.7, label=f"chain {k}")
                 histogram.stairs(np.histogram(chain, edges)[0] / len(chain), edges, orientation="horizontal")
-            trace.set_ylabel(name)
+            trace.set_ylabel(literal(name))
             trace.margins(x=0)
         axes[-1, 0].set_xlabel("draw")
         axes[-1, 1].set_xlabel("share of draws")
         if self.n_chains <= 8:
             legend = figure.legend(handles=axes[0, 0].lines, loc="outside upper center", ncols=8, frameon=False)
-            plt.setp(legend.get_lines(), linewidth=2)
-        return figure
+            for line in legend.get_lines():
+                line.set_linewidth(2)
+        return finish(figure, path)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData` (from ArviZ 1 on, a `DataTree`)."""

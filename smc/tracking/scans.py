@@ -106,7 +106,7 @@ class Cluttered(Distribution):
         return ops.log_sum_exp([all_false + log_miss, others_false + log_reports + log_hit]) - self.clutter
 
     def _simulate(self, generator: np.random.Generator) -> np.ndarray:
-        scan = generator.uniform(*self._box.T, (generator.poisson(self.clutter), self.size))
+        scan = generator.uniform(self._box[:, 0], self._box[:, 1], (generator.poisson(self.clutter), self.size))
         if generator.random() < self.detection:
             scan = np.vstack([scan, np.ravel(self.report._draw(GeneratorSource(generator, None)))])
         return generator.permutation(scan)

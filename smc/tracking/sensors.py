@@ -24,7 +24,7 @@ class Reading(Independent):
 
     def __init__(self, values: Sequence[Value], sds: Sequence[Value], df: float | None, angles: Sequence[bool]) -> None:
         pairs = zip(values, sds, strict=True)
-        super().__init__([Normal(value, sd) if df is None else StudentT(df, value, sd) for value, sd in pairs])
+        super().__init__(*(Normal(value, sd) if df is None else StudentT(df, value, sd) for value, sd in pairs))
         self._angles = list(angles)
 
     def _draw(self, source: Source) -> list[Value]:

@@ -85,6 +85,7 @@ class Target(Model):
     initial_mean: Any
     initial_sd: Any
     reacquire: Any = None
+    _proposal_reads_row = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.motion, Motion):
@@ -159,7 +160,7 @@ class _AtReports(Distribution):
     def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
         near, found = self._returns.log_sum(lambda report: self._near(report)._logpdf(values[:2]))
         far = self._plane._logpdf(values[:2]) + np.log(self._returns.count - found)
-        rest = Independent(self._rest())._logpdf(values[2:], None, angles and angles[2:]) if self.size > 2 else 0.0
+        rest = Independent(*self._rest())._logpdf(values[2:], None, angles and angles[2:]) if self.size > 2 else 0.0
         return ops.log_sum_exp([near, far]) - np.log(self._returns.count) + rest
 
     def _moments(self) -> Moments:

@@ -1,6 +1,5 @@
 import sys
 
-import matplotlib
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -68,13 +67,11 @@ def test_chains_say_what_is_wrong():
 
 
 def test_plot_shows_every_chain(named):
-    matplotlib.use("Agg")
     figure = named.plot()
     assert [axis.get_ylabel() for axis in figure.axes[::2]] == ["<rho>", "b[0]", "b[1]"]
     np.testing.assert_array_equal(figure.axes[4].lines[3].get_ydata(), named.samples["b"][3, :, 1])
-    matplotlib.pyplot.close(figure)
     with pytest.raises(ArgumentError, match="Did you mean"):
-        named.plot("rho")
+        named.plot(names="rho")
 
 
 def test_to_arviz(named):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import smc
+from smc.compiler import machine
 from smc.tracking import (
     Bearing,
     ConstantAcceleration,
@@ -228,3 +229,18 @@ def test_models_of_parts_pickle_and_checkpoint(tmp_path):
 def test_bad_parts_are_refused_with_the_cause(build, message):
     with pytest.raises(smc.ParameterError, match=message):
         build()
+
+
+def test_scans_of_any_length_share_one_kernel():
+    model = compose(
+        ConstantVelocity(1),
+        Scan(Position(2), 0.9, 1, BOX),
+        initial_mean=0,
+        initial_sd=1,
+        reacquire=Reacquire(0.1, 0, 9),
+    )
+    pf = smc.ParticleFilter(model, 10, proposal="guided", seed=1)
+    pf.run([np.zeros((2, 2))] * 2)
+    before = machine.counts.total()
+    pf.run([np.zeros((m, 2)) for m in (1, 3, 17)])
+    assert machine.counts.total() == before

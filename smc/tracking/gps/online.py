@@ -211,10 +211,11 @@ def _packed(group: Any, vehicle: _Vehicle) -> dict[str, Any]:
 def _unpacked(entry: dict[str, Any], blank: FilterState, window: np.ndarray) -> _Vehicle:
     state = replace(blank, key=operator.index(entry["random_key"]), level=float(entry["log_total_weight"]),
                     position=checkpoints.unpack_position(entry["latest_row"]))  # fmt: skip
-    counts = operator.index(entry["count"]), operator.index(entry["segment"])
+    rest: dict[str, Any] = {name: complex(*entry[name]) for name in _VECTORS}
+    rest |= {name: float(entry[name]) for name in _NUMBERS}
+    rest |= {name: operator.index(entry[name]) for name in ("count", "segment")}
     return _Vehicle(state, Levels(**entry["levels"]), Levels(**entry["centre"]), window, Anchor(**entry["anchor"]),
-                    *(complex(*entry[n]) for n in _VECTORS), *(float(entry[n]) for n in _NUMBERS),
-                    *counts, _plain_time(entry["time"]))  # fmt: skip
+                    time=_plain_time(entry["time"]), **rest)  # fmt: skip
 
 
 def _plain_time(time: Any) -> datetime | float:

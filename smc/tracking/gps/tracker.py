@@ -67,8 +67,9 @@ def _job(fixes: pd.DataFrame, key: int, position: int) -> Job:
     seconds = time.dt.as_unit("us").astype("int64") / 1e6 if time.dtype.kind == "M" else time
     accuracy = fixes["accuracy"] if "accuracy" in fixes else np.full(n, np.nan)
     segments = fixes["segment"].to_numpy() if "segment" in fixes else np.zeros(n)
-    columns = (np.asarray(column, float) for column in (seconds, fixes["latitude"], fixes["longitude"], accuracy))
-    return Job(*columns, np.append(True, segments[1:] != segments[:-1]), arguments.key_from(key, position))  # type: ignore[call-arg]
+    seconds, latitude, longitude, accuracy = np.array([seconds, fixes["latitude"], fixes["longitude"], accuracy], float)
+    breaks = np.append(True, segments[1:] != segments[:-1])
+    return Job(seconds, latitude, longitude, accuracy, breaks, arguments.key_from(key, position))
 
 
 def _run(function: Any, jobs: dict[Any, Job], executor: Any) -> tuple[dict[Any, Outcome], dict[Any, str]]:
