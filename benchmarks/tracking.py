@@ -26,18 +26,22 @@ def tracked(times: np.ndarray, fixes: np.ndarray) -> smc.tracking.Track:
     return smc.track(as_table(times, fixes), seed=1, warn=False)
 
 
+def compared(times: np.ndarray, truth: np.ndarray, fixes: np.ndarray, noise: float, seed: int) -> tuple[str, str]:
+    """The ratio; and what 3 % of wild fixes add to our error, beside what losing them adds to the other smoother's."""
+    thrown = with_outliers(fixes, noise, seed)
+    clean, wild = (rmse(in_metres(tracked(times, y)), truth) for y in (fixes, thrown))
+    whole, told = (tuned_error(times, y, truth) for y in (fixes, np.where(thrown == fixes, fixes, np.nan)))
+    return f"{clean / whole:.2f}", f"{100 * (wild / clean - 1):+.0f} / {100 * (told / whole - 1):+.0f}"
+
+
 def simulated() -> None:
-    """Each cell is the ratio, and then how much 3 % of wild fixes add to the tracker's error."""
-    rows = []
+    ratios, rises = [], []
     for seed, (vehicle, noise) in enumerate(CASES, 100):
-        rows.append([vehicle, f"{noise} m"])
-        for kind in KINDS:
-            times, truth, fixes = simulate(kind, VEHICLES[vehicle], noise, FIXES, seed)
-            clean, wild = (
-                rmse(in_metres(tracked(times, y)), truth) for y in (fixes, with_outliers(fixes, noise, seed))
-            )
-            rows[-1].append(f"{clean / tuned_error(times, fixes, truth):.2f} ({wild / clean - 1:+.0%})")
-    table(["vehicle", "noise", *KINDS], rows)
+        cells = [compared(*simulate(kind, VEHICLES[vehicle], noise, FIXES, seed), noise, seed) for kind in KINDS]
+        for rows, row in zip((ratios, rises), zip(*cells, strict=True), strict=True):
+            rows.append([f"{vehicle}, {noise} m", *row])
+    table(["error ratio", *KINDS], ratios)
+    table(["rise in % with wild fixes", *KINDS], rises)
 
 
 def ferry(mmsi: int) -> tuple[np.ndarray, np.ndarray]:
@@ -71,8 +75,7 @@ def harbor() -> None:
         rows[-1].append(f"{ours / theirs:.2f} ({ours:.0f} m)")
         for noise in (10, 30, 100, 300):
             fixes = truth + np.random.default_rng(noise).normal(0, noise, truth.shape)
-            clean, wild = (rmse(in_metres(tracked(times, y)), truth) for y in (fixes, with_outliers(fixes, noise, 1)))
-            rows[-1].append(f"{clean / tuned_error(times, fixes, truth):.2f} ({wild / clean - 1:+.0%})")
+            rows[-1].append("{} ({})".format(*compared(times, truth, fixes, noise, 1)))
     table(["ferry", "fixes", "moved by", "held out", *(f"{n} m added" for n in (10, 30, 100, 300))], rows)
 
 

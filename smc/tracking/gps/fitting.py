@@ -6,8 +6,9 @@ A weak prior holds whatever the track says nothing about.
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,9 @@ from smc.tracking.gps.filtering import new_filter
 from smc.tracking.gps.legs import SHORTEST_STEP, Leg
 from smc.tracking.gps.model import Levels, inputs
 
-_PARTICLES = 8
+_PARTICLES = 16  # with 8, a filter often misses a slow start from rest, and its log-likelihood is out by hundreds
+_JUDGING_PARTICLES = 64
+_MOST_SWEEPS, _WORTH_A_SWEEP = 4, 8.0  # another sweep follows one that gained so much log-likelihood
 _RARE = 1e-6  # the odds of a kind of motion that a track does not show
 USUAL_NOISE = 3.0  # metres, for a track too short to tell
 _STEPS = Levels(0.15, 1.5, 1.0, 1.0, 0.5, 0.8, 1.0, 1.2, 0.8, 1.5, 1.0, 1.2, 1.0)
@@ -53,7 +56,12 @@ def lines(*names: str) -> list[np.ndarray]:
 _SCALE = _direction(steady=1, rough=1, acceleration=1, kick=1)
 SWITCHING = lines("steady", "acceleration", "rough", "noise", "persistence", "manoeuvre_odds", "dwell", "stop_odds",
                   "kick_rate", "kick", "drift", "outlier_odds")  # fmt: skip
-_SMOOTH = [*lines("acceleration", "rough"), _direction(acceleration=0.4, persistence=0.8), *lines("noise")]
+_SMOOTH = [
+    *lines("acceleration", "rough"),
+    _direction(acceleration=0.4, persistence=0.8),
+    *lines("noise", "outlier_odds"),
+]
+_CHAIN = ("steady", "dwell", "stop_odds", "manoeuvre_odds", "kick_rate")
 
 
 class Candidate(NamedTuple):
@@ -68,7 +76,8 @@ class Candidate(NamedTuple):
 class Search:
     """The search for the levels of one leg."""
 
-    def __init__(self, leg: Leg, key: int) -> None:
+    def __init__(self, leg: Leg, key: int, n_particles: int = _PARTICLES) -> None:
+        self._n_particles = n_particles
         # Kicks that follow the data would explain any track better than an honest model, so the fit goes without.
         self._leg, self._key, self._y = leg._replace(rows=leg.rows._replace(corner=0.0)), key, leg.observations
         rows = leg.rows
@@ -78,29 +87,38 @@ class Search:
         repeats = np.sum(timed & (np.hypot(rows.x, rows.y) < 1e-6) & (rows.stray < 1e-6))
         self._least_noise = 0.3 if repeats > 0.02 * len(timed) else 0.01
 
-    def likelihood(self, levels: Levels, attempt: int = 0) -> float:
-        filter = new_filter(_PARTICLES, self._key ^ attempt)
+    def _likelihood(self, levels: Levels, n_particles: int, key: int) -> float:
+        filter = new_filter(n_particles, key)
         return float(filter.run(self._y, u=inputs(self._leg.rows, levels)).log_likelihood)
 
     def _score(self, point: np.ndarray, centre: Levels, spreads: np.ndarray) -> float:
         levels, distance = Levels(*np.exp(point)), (point - np.log(centre._replace(noise=USUAL_NOISE))) / spreads
         if levels.noise < 0.99 * self._least_noise or levels.outlier_odds > 0.1 or abs(distance).max() > 8:
             return -math.inf
-        return self.likelihood(levels) - 0.5 * float(distance @ distance)
+        return self._likelihood(levels, self._n_particles, self._key) - 0.5 * float(distance @ distance)
 
-    def improve(self, levels: Levels, centre: Levels, directions: Iterable[np.ndarray], looseness: float = 1) -> Levels:
+    def improve(self, levels: Levels, centre: Levels, directions: Sequence[np.ndarray], looseness: float = 1,
+                sweeps: int = 1) -> Levels:  # fmt: skip
+        """Climb along each line in turn. Between sweeps, go on the way that the last one went, which follows ridges."""
         point = np.log(levels._replace(noise=max(levels.noise, self._least_noise)))
-        spreads = _SPREADS * np.where(_SCALE > 0, looseness, 1)
-        best = self._score(point, centre, spreads)
-        for direction in directions:
-            point, best = _climb(lambda trial: self._score(trial, centre, spreads), point, best, direction)
+        score = functools.partial(self._score, centre=centre, spreads=_SPREADS * np.where(_SCALE > 0, looseness, 1))
+        best = score(point)
+        for left in reversed(range(sweeps)):
+            start, before = point, best
+            for direction in directions:
+                point, best = _climb(score, point, best, direction)
+            if not left or best < before + _WORTH_A_SWEEP:
+                break
+            point, best = _climb(score, point, best, (point - start) / 2)
         return Levels(*np.exp(point).tolist())
 
-    def candidate(self, levels: Levels, centre: Levels, free: list[np.ndarray], sweeps: int) -> Candidate:
+    def _judged(self, levels: Levels, centre: Levels, free: list[np.ndarray]) -> Candidate:
         """The evidence is measured on new random numbers, since the search has picked the luck of its own."""
-        levels = self.improve(levels, centre, free * sweeps) if sweeps else levels
-        likelihood = (self.likelihood(levels, 1) + self.likelihood(levels, 2)) / 2
+        likelihood = self._likelihood(levels, _JUDGING_PARTICLES, self._key ^ 1)
         return Candidate(levels, free, centre, likelihood - 0.3 * len(free))
+
+    def _fitted(self, start: Levels, centre: Levels, free: list[np.ndarray]) -> Candidate:
+        return self._judged(self.improve(start, centre, free, sweeps=_MOST_SWEEPS), centre, free)
 
     def realigned(self, old: Candidate) -> Candidate:
         """`old`, fitted again to this leg, whose x axes lie along the course."""
@@ -108,7 +126,7 @@ class Search:
         levels = self.improve(old.levels, old.centre, free[:1])
         if not 0.6 < levels.along < 1.6:  # else little has changed, and the other levels stand
             levels = self.improve(levels, old.centre, [*free[1:8], free[0]])
-        return self.candidate(levels, old.centre, free, 0)
+        return self._judged(levels, old.centre, free)
 
     def steady(self) -> Levels:
         """The levels of a target that is always steady. The search starts high: from below, corners look wild."""
@@ -124,12 +142,16 @@ class Search:
         """The best levels for a target that switches, for one that is always steady, and for one that never is."""
         rough = self.steady()
         centre = typical(rough.noise, rough.steady, self.dt)
-        switching = self.candidate(centre, centre, SWITCHING, 2)
+        switching = self._fitted(centre, centre, SWITCHING)
         centre = centre._replace(outlier_odds=switching.levels.outlier_odds)
         steady = _always_steady(centre, rough.steady)
         smooth = steady._replace(steady=0.01 * rough.steady, manoeuvre_odds=1 / _RARE, rough=0.1 * rough.steady,
                                  acceleration=0.7 * centre.acceleration)  # fmt: skip
-        found = [self.candidate(steady, steady, [0.25 * _SCALE], 1), self.candidate(smooth, smooth, _SMOOTH, 1)]
+        found = [self._fitted(steady, steady, [0.25 * _SCALE]), self._fitted(smooth, smooth, _SMOOTH)]
+        curved = found[1].levels
+        if curved.noise > 1.3 * switching.levels.noise:  # on smooth curves, noise can pass for rough motion
+            start = curved._replace(**{name: getattr(switching.levels, name) for name in _CHAIN})
+            switching = max(switching, self._fitted(start, switching.centre, SWITCHING), key=lambda one: one.evidence)
         return [switching, *found]
 
 

@@ -22,7 +22,7 @@ from smc.tracking.gps.fitting import SWITCHING, USUAL_NOISE, Search, typical
 from smc.tracking.gps.legs import SHORTEST_STEP, Leg, is_gap, lay_out, relative_accuracy, usual_accuracy
 from smc.tracking.gps.model import IS_SURPRISE, Levels, Row, inputs
 
-_PARTICLES = 16
+_PARTICLES, _FITTING_PARTICLES = 16, 8
 _WINDOW = 256  # the latest fixes, to which the levels are fitted
 _RESCALE_AT = (4, 8, 16, 32, 64, 128)  # fixes, after which the levels are found from scratch
 _RECENT = 48  # the fixes that they are found from when the track has changed its character
@@ -131,7 +131,7 @@ class OnlineTracker:
         """Find the levels from scratch, and filter the window again with them."""
         vehicle = replace(vehicle, accuracy=usual_accuracy(vehicle.window[:, 3]))
         anchors, leg = _laid_out(vehicle)
-        search = Search(leg, vehicle.state.key ^ vehicle.count)
+        search = Search(leg, vehicle.state.key ^ vehicle.count, _FITTING_PARTICLES)
         steady = search.steady()
         centre = typical(steady.noise, steady.steady, search.dt)
         # Erring towards agility costs a filter little, and erring the other way loses the track.
@@ -186,7 +186,7 @@ def _tuned(vehicle: _Vehicle) -> _Vehicle:
     turn, rest = divmod(vehicle.count, 16 if vehicle.count < 1024 else 127)
     if rest or vehicle.count < 64:
         return vehicle
-    search = Search(_laid_out(vehicle)[1], vehicle.state.key ^ vehicle.count)
+    search = Search(_laid_out(vehicle)[1], vehicle.state.key ^ vehicle.count, _FITTING_PARTICLES)
     return replace(vehicle, levels=search.improve(vehicle.levels, vehicle.centre, [SWITCHING[turn % len(SWITCHING)]]))
 
 
