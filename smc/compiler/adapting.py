@@ -16,11 +16,10 @@ from typing import Any
 import numpy as np
 
 from smc.compiler import arrays
-from smc.compiler.tape import Symbol
+from smc.compiler.tape import Symbol, is_users
 
 _CREATORS = {np.zeros, np.ones, np.empty, np.full, np.eye, np.identity}
 _CONVERTERS = {np.array, np.asarray, np.asanyarray}
-_LIBRARIES = {"numpy", "scipy", "smc", "numba", "pandas", "builtins", "abc", "typing"}
 
 
 class _Namespace:
@@ -102,11 +101,6 @@ def _indexable(kind: Any) -> type:
 
 
 _SEQUENCES: dict[Any, Any] = {list: _indexable(list), tuple: _indexable(tuple)}
-
-
-def is_users(module: str | None) -> bool:
-    """Whether a module holds code that is written as a user's is."""
-    return (module or "").startswith("smc.models") or (module or "").partition(".")[0] not in _LIBRARIES
 
 
 def _names(code: types.CodeType) -> set[str]:

@@ -30,6 +30,14 @@ class Traced(np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         return _look_up(self, index) if holds_symbols(index) else super().__getitem__(index)
 
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if not holds_symbols(index):
+            super().__setitem__(index, value)
+        elif np.ndim(value) == 0 and np.shape(index) == self.shape and all(map(ops.is_logical, _plain(index).flat)):
+            super().__setitem__(..., np.where(index, value, self))
+        else:
+            raise Untraceable("it writes to places that differ between particles; use np.where(mask, a, b)")
+
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         if np.dtype(dtype).kind == "O":
             return self.copy()
@@ -162,10 +170,14 @@ def _look_up(array: np.ndarray, index: Any) -> Any:
     return _map(lambda offset: start.tape.lookup(owner, start + offset), offsets)
 
 
-def _interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+def _interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
     if holds_symbols(xp) or holds_symbols(fp):
         raise Untraceable("np.interp's table differs between particles; only its first argument may")
     knots, heights = np.array(xp, float), np.array(fp, float)
+    if period is not None:
+        order = np.argsort(knots := knots % (period := abs(period)))
+        x, knots = _map(np.remainder, x, period), np.add.outer([-period, 0, period], knots[order]).ravel()
+        heights = np.tile(heights[order], 3)
     slopes = np.append(np.diff(heights) / np.diff(knots), 0.0)
 
     def single(v: Any) -> Any:
@@ -225,6 +237,31 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return np.sum(x * x if power == 2 else abs(x) ** power, axis=axis, keepdims=keepdims) ** (1 / power)
 
 
+def _nan_to_num(x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    if not copy:
+        raise Untraceable("np.nan_to_num works in place; drop copy=False, and use what it returns")
+    most = float(np.finfo(float).max)
+    high, low = most if posinf is None else posinf, -most if neginf is None else neginf
+    return _map(lambda v: ops.where(v != v, nan, ops.where(v == np.inf, high, ops.where(v == -np.inf, low, v))), x)
+
+
+def _sort(a: Any) -> Any:
+    """A sorting network, for a short vector."""
+    if np.ndim(a := _plain(a)) != 1:
+        raise Untraceable("only a vector can be sorted; sort each row on its own")
+    values = a.tolist()
+    for end in range(len(values) - 1, 0, -1):
+        for k in range(end):
+            values[k : k + 2] = np.fmin(values[k], values[k + 1]), np.maximum(values[k], values[k + 1])
+    return vector(values)
+
+
+def _median(a: Any) -> Any:
+    ordered = _sort(_plain(a).ravel())
+    middle = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+    return ops.where(ordered[-1] == ordered[-1], middle, np.nan)
+
+
 def _sinc(x: Any) -> Any:
     return np.where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x))
 
@@ -236,6 +273,11 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.interp: _interpolate,
     np.searchsorted: _search_sorted,
     np.sinc: _sinc,
+    np.nan_to_num: _nan_to_num,
+    np.nansum: lambda a, axis=None: np.sum(_map(lambda v: ops.where(v == v, v, 0.0), a), axis=axis),
+    np.count_nonzero: lambda a, axis=None: np.sum(_map(lambda v: (v != 0) * 1.0, a), axis=axis),
+    np.sort: _sort,
+    np.median: _median,
     np.take: lambda a, indices: _look_up(_plain(a).ravel(), indices),
     np.choose: lambda index, choices: _look_up(_plain(choices), index),
     np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals if decimals else np.rint(a),

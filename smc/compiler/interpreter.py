@@ -168,7 +168,8 @@ def naming(context: str) -> Iterator[None]:
             error.args = (f"in {context}, {error}",)
         raise
     except Exception as error:
-        raise ModelError(f"in {context}, {type(error).__name__} was raised: {error}") from error
+        text = ". ".join([str(error), *getattr(error, "__notes__", ())])
+        raise ModelError(f"in {context}, {type(error).__name__} was raised: {text}") from error
 
 
 class PythonKernel(Kernel):

@@ -55,6 +55,8 @@ def trace(body: Body) -> TracedLane:
     lane = TracedLane()
     with np.errstate(all="ignore"):
         body(lane)
+    if lane.tape.refusal is not None:
+        raise lane.tape.refusal
     return lane
 
 

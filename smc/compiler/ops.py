@@ -22,13 +22,13 @@ def where(test: Value, a: Value, b: Value) -> Value:
         tape = test.tape
         if a is b:
             return a
-        if _is_logical(a) and _is_logical(b):
+        if is_logical(a) and is_logical(b):
             return tape.emit("select", (tape.truth(test), tape.truth(a), tape.truth(b)), logical=True)
         return tape.emit("select", (tape.truth(test), tape.number(a), tape.number(b)))
     return np.where(test, a, b) if isinstance(test, np.ndarray) else (a if test else b)
 
 
-def _is_logical(value: Value) -> bool:
+def is_logical(value: Value) -> bool:
     return value.logical if type(value) is Symbol else isinstance(value, bool | np.bool_)
 
 

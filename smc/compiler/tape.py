@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -13,6 +14,13 @@ FIXED, COUNTED, VARYING = 0, 1, 2
 
 Node = tuple[str, tuple[int, ...], Any]
 _LARGEST_TAPE = 60_000
+_LIBRARIES = {"numpy", "scipy", "smc", "numba", "pandas", "builtins", "abc", "typing"}
+
+
+@functools.cache
+def is_users(module: str | None) -> bool:
+    """Whether a module holds code that is written as a user's is."""
+    return (module or "").startswith("smc.models") or (module or "").partition(".")[0] not in _LIBRARIES
 
 
 class Untraceable(Exception):
@@ -44,6 +52,7 @@ class Tape:
         self.context = ""
         self.active: Any = True  # the particles that checks apply to
         self.valid: Any = None  # where set, checks gather here instead of failing
+        self.refusal: Untraceable | None = None  # kept, since the code that it was raised in may catch it
         self._numbers: dict[int, tuple[Any, Symbol]] = {}
         self._offsets: dict[int, tuple[Any, int]] = {}
 
@@ -103,6 +112,10 @@ class Tape:
         bad = ~ok & self.active
         self.emit("check", (bad, self.number(value)), len(self.checks), level=VARYING, merge=False)
         self.checks.append(Check(error, message, self.context))
+
+    def refuse(self, why: str) -> NoReturn:
+        self.refusal = Untraceable(why)
+        raise self.refusal
 
     def numbers(self) -> np.ndarray:
         """The constants, then the tables: all that the compiled code needs besides its ports."""
@@ -203,11 +216,21 @@ class Symbol:
         made_by, args, _ = self.tape.nodes[self.id]
         return self.tape.symbols[args[0]] if made_by == op else None
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:  # type: ignore[override]
+        """To a user's `isinstance` or `np.isscalar`, it is the number that it stands for."""
+        frame: Any = sys._getframe(1)
+        if frame.f_code.co_name == "__instancecheck__":
+            frame = frame.f_back
+        if frame.f_code.co_name == "isscalar":
+            frame = frame.f_back
+        return Symbol if not is_users(frame.f_globals.get("__name__")) else np.bool_ if self.logical else np.float64
+
     def __bool__(self) -> NoReturn:
-        raise Untraceable("it branches on a value that differs between particles; use np.where(test, a, b)")
+        self.tape.refuse("it branches on a value that differs between particles; use np.where(test, a, b)")
 
     def __float__(self) -> NoReturn:
-        raise Untraceable("it needs a plain float; use NumPy's functions (np.exp, not math.exp) and drop float()")
+        self.tape.refuse("it needs a plain float; use NumPy's functions (np.exp, not math.exp) and drop float()")
 
     def __index__(self) -> NoReturn:
         raise Untraceable("it needs a plain integer; keep the table in a NumPy array, or use np.where")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from smc import arguments
-from smc.errors import ArgumentError, DataError, at_step
+from smc.errors import ArgumentError, DataError, DataWarning, at_step
 from smc.filters.core import FilterCore, past_row
 from smc.filters.recipe import Layout
 from smc.filters.results import Estimate, History, Result
@@ -19,6 +20,7 @@ from smc.progress import Progress
 from smc.rows import FIRST, HEADER, REPEAT, START, STAY, Position, Rows, Situation, blank_rows, read_row, read_rows
 
 _QUANTILE_BYTES = 2**25  # of clouds held at once while quantiles are taken
+_UNDATED = "The rows so far have dates and the forecast has none, so its rows are one second apart. Give times=."
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -27,8 +29,26 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(-1, keepdims=True)
 
 
+def _option(name: str) -> Any:
+    """An argument of the filter, to read. Setting a plain attribute would change nothing, and say nothing."""
+
+    def read(pf: Filter) -> Any:
+        if name not in pf._options:
+            raise AttributeError(f"A {type(pf).__name__} has no {name}.")
+        return pf._options[name]
+
+    def refuse(pf: Filter, _: Any) -> None:
+        raise AttributeError(f"A filter's {name} is fixed; build another with {name}=.")
+
+    return property(read, refuse)
+
+
 class Filter(FilterCore):
     """What every filter can do. A step that fails leaves the filter as it was."""
+
+    resampling, ess_threshold, proposal, auxiliary, move, threads = map(
+        _option, ("resampling", "ess_threshold", "proposal", "auxiliary", "move", "threads")
+    )
 
     def step(self, y: Any, *, time: Any = None, u: Any = None, sensor: Any = None) -> Estimate:
         """Move to a new row and weigh its observation, which is None or NaN where missing."""
@@ -87,6 +107,8 @@ class Filter(FilterCore):
         """The states at the next rows, with no more observations. The filter is left as it was."""
         with self._lock:
             rows, state = blank_rows(arguments.whole(n_steps, "n_steps"), times, u, after=self._position), self._state()
+            if times is None and self._position.dated:
+                warnings.warn(_UNDATED, DataWarning, stacklevel=2)
             try:
                 self._warned = True
                 return self._run(rows, quantiles, history, resample=False)

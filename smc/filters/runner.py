@@ -167,8 +167,8 @@ class Runner:
     def _failure(self, code: int, programs: Sequence[Program]) -> BaseException:
         if code == at.IMPOSSIBLE:
             return ImpossibleObservationError(
-                "every particle gives the observation zero density. Pass over it with y = None, give the observation"
-                " heavier tails, or use more particles"
+                "every particle gives the observation zero density. Check that it is a value that the model can give;"
+                " if so, pass over it with y = None, give the observation heavier tails, or use more particles"
             )
         if code == at.NOT_FINITE:
             return ModelError("the weights or the spread of the states overflowed; check that the model is stable")

@@ -16,6 +16,7 @@ from smc.linear.gaussian import LinearGaussian
 from smc.linear.laws import Chained, Gaussian
 from smc.model import Model, Step
 from smc.model.base import State, as_argument, unwritten
+from smc.model.hints import add_hint
 from smc.model.laws import DirectLane, Law
 from smc.rows import Situation
 
@@ -79,7 +80,11 @@ class ConditionallyLinear(Model):
         return made
 
     def _linear_model(self, z: State, step: Step) -> LinearGaussian:
-        model = self.linear(as_argument(z), step)
+        try:
+            model = self.linear(as_argument(z), step)
+        except (TypeError, LookupError) as error:
+            add_hint(error, step)
+            raise
         if not isinstance(model, LinearGaussian):
             raise ModelError(f"{model!r:.80} was returned; return an smc.LinearGaussian")
         return model

@@ -16,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from smc.compiler.adapting import adapt, is_users
+from smc.compiler.adapting import adapt
 from smc.compiler.interpreter import PythonKernel, PythonLane, interpret
 from smc.compiler.kernel import Kernel, from_trace
 from smc.compiler.lanes import TracedLane
-from smc.compiler.tape import Untraceable
+from smc.compiler.tape import Untraceable, is_users
 from smc.errors import ModelError, SlowModelWarning, SMCError
 from smc.model.base import BaseModel
 from smc.model.step import ROW, Reader, Step
@@ -62,6 +62,8 @@ class KernelBuilder:
                 if lane.tape.context and not str(error).startswith(("in ", lane.tape.context)):
                     error.args = (f"in {lane.tape.context}, {error}",)
                 raise
+            if lane.tape.refusal is not None:
+                raise lane.tape.refusal
             return lane
 
         for adapted in (False, True):

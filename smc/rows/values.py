@@ -61,6 +61,8 @@ def read_column(values: Any, name: str, first: int) -> np.ndarray | list[np.ndar
     """Many rows: one array with time first or, where they differ in shape, a list."""
     if (array := _numeric(values)) is not None:
         return array
+    if not hasattr(values, "__iter__"):
+        raise DataError(f"{name} must be a sequence with an entry for each row; got {values!r:.80}.")
     parts: list[np.ndarray | None] = []
     try:
         for value in values.to_numpy(dtype=object) if is_pandas(values) else values:

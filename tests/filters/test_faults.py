@@ -253,3 +253,23 @@ def test_a_filter_holds_the_kernels_that_it_points_to(monkeypatch):
     pf = smc.ParticleFilter(Walk(), 100, seed=0)
     pf.step(0.0)
     assert made and all(kernel() is not None for kernel in made)
+
+
+def test_options_are_read_and_not_set():
+    pf = smc.ParticleFilter(Walk(), ess_threshold=0.3)
+    with pytest.raises(AttributeError, match="build another"):
+        pf.ess_threshold = 0
+    assert (pf.ess_threshold, pf.proposal, pf.move) == (0.3, "bootstrap", None)
+
+
+def test_a_result_is_not_data():
+    pf = smc.ParticleFilter(Walk(), seed=0)
+    with pytest.raises(smc.DataError, match="an entry for each row"):
+        pf.run(pf.run([0.0, 0.0]))
+
+
+def test_a_forecast_after_dates_asks_for_times():
+    pf = smc.ParticleFilter(Walk(), seed=0)
+    pf.step(0.0, time=np.datetime64("2024-01-01"))
+    with pytest.warns(smc.DataWarning, match="one second apart"):
+        pf.forecast(2)

@@ -1,6 +1,7 @@
 """What users write is compiled where it can be, and gives the numbers of plain Python either way."""
 
 import math
+import numbers
 import warnings
 
 import numpy as np
@@ -40,7 +41,19 @@ def cell(x, step):
     return [HEIGHTS[i, j] / 7, LISTED[int(abs(x[0]) > 1)]]
 
 
+def masked(x, step):
+    new = x.copy()
+    new[new < 0] = 0.25
+    return new
+
+
 TRACEABLE = {
+    "mask": masked,
+    "gaps": lambda x, step: np.nan_to_num(np.sqrt(x), nan=-1) + np.nansum(np.log(x)) / 9 + np.nan_to_num(x[0]) / 9,
+    "order": lambda x, step: np.sort(x) / 2 + np.median([x[0], 0.1, x[1], -x[0]]) + np.count_nonzero(x > 0) / 9,
+    "periodic": lambda x, step: np.interp(3 * x, [2, -1, 0.5], [1, 2, 0], period=2.5),
+    "type tests": lambda x, step: x / 2 if np.isscalar(x[0]) and isinstance(x[1], float) else -x,
+    "abstract type": lambda x, step: x / 2 if isinstance(x[1], numbers.Real) and not np.isscalar(x) else -x,
     "matrices": lambda x, step: A @ x + x @ A + np.dot(A, x) / 9 + A.T.dot(x) / 9,
     "helper": lambda x, step: rotation(x[0] * step.dt) @ x,
     "where": lambda x, step: np.where((x > 0) & ~(x > 1), x**2, -(np.abs(x) ** 1.5) / 3),
@@ -135,3 +148,28 @@ def test_integers_become_floats():
     pf = smc.ParticleFilter(Whole(), 4)
     assert pf.run([None, None]).mean.tolist() == [[1, 2], [1.5, 2.5]]
     assert pf.particles.dtype == np.float64
+
+
+def test_a_refusal_that_the_model_catches_still_counts():
+    def careful(x, step):
+        try:
+            return [math.log(1 + x[0] ** 2), x[1]]
+        except Exception:
+            return [0, 0]
+
+    with pytest.warns(smc.SlowModelWarning, match="math.log"):
+        assert np.allclose(run(careful), run(careful, compile=False), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("transition", "mend"),
+    [
+        (lambda self, x, step: Normal(x + step.u, 1), "give u="),
+        (lambda self, x, step: Normal(x[0], 1), r"not x\[0\]"),
+        (lambda self, x, step: x + Normal(0, 1), "step.draw"),
+        (lambda self, x, step: Normal(x, {"gps": 1}[step.sensor]), "step.sensor is None"),
+    ],
+)
+def test_usual_slips_get_their_mend(transition, mend):
+    with pytest.raises(smc.ModelError, match=f"At step 1.*{mend}"):
+        smc.ParticleFilter(type("Slip", (Walk,), {"transition": transition})(), 9, seed=0).run([0.0, 0.0])

@@ -1,0 +1,23 @@
+"""Mends for the usual slips in a model's methods, which Python's own messages do not name."""
+
+from __future__ import annotations
+
+import re
+
+from smc import distributions
+from smc.model.step import Step
+
+
+def add_hint(error: Exception, step: Step) -> None:
+    """Put the likely mend, if there is one, in the error's notes."""
+    text, situation = str(error), step._situation
+    if "NoneType" in text and situation.u_shape is None:
+        error.add_note("This row has no inputs, so step.u is None; give u=")
+    elif text == "None" and situation.sensor is None:
+        error.add_note("This row names no sensor, so step.sensor is None, as in predict and forecast; allow for that")
+    elif "invalid index to scalar" in text:
+        error.add_note("A state or an input with one component is a scalar; write x, not x[0]")
+    elif "only integers, slices" in text and situation.u_shape is not None:
+        error.add_note("step.u is an array, whose columns go by position")
+    elif "unsupported operand" in text and {*re.findall(r"'(\w+)'", text)} & {*distributions.__all__}:
+        error.add_note("A distribution takes no arithmetic; write Normal(x, sd), or x + step.draw(Normal(0, sd))")
