@@ -49,7 +49,11 @@ class Answers:
         names, values = zip(*answer, strict=True)
         if self._csv is None:
             self._csv = CsvStream(self._text, names)
-            self._header = self._taken_text()
+            saved, self._header = self._header, self._taken_text()
+            if saved not in ("", self._header):
+                raise CheckpointError(
+                    f"The checkpoint's run wrote other columns: {saved.strip()}. Resume with its flags."
+                )
         self._csv.write(values)
         return self._taken_text()
 

@@ -34,7 +34,7 @@ class Destination:
         taken = {os.path.realpath(path) for path in inputs if path and os.path.isfile(path)}
         for path in (path for path in (self.path, self.plot, also) if path is not None):
             check_writable(path)
-            if (real := os.path.realpath(path)) in taken:
+            if (real := os.path.realpath(path)) in taken or ("-" in inputs and _is_standard_input(path)):
                 raise ArgumentError(f"Writing {path} would replace another file of this command. Choose another name.")
             if os.path.isfile(real) or not os.path.exists(real):
                 taken.add(real)
@@ -68,6 +68,13 @@ class Destination:
         from smc.io.write import write_csv
 
         self.deliver(lambda file: write_csv(frame, file), draw)
+
+
+def _is_standard_input(path: str) -> bool:
+    try:
+        return os.path.isfile(path) and os.path.samestat(os.stat(path), os.fstat(sys.stdin.fileno()))
+    except (OSError, ValueError, AttributeError):  # it is closed, or no real file
+        return False
 
 
 @contextlib.contextmanager

@@ -128,7 +128,12 @@ class _Stream:
             yield text
 
     def _save(self, output: dict[str, Any]) -> None:
-        self._stepper.save(self._flags.checkpoint or "", {"input": self._memory.packed(), "output": output})
+        extras = {"input": self._memory.packed(), "output": output, "reading": self._reading()}
+        self._stepper.save(self._flags.checkpoint or "", extras)
+
+    def _reading(self) -> dict[str, str]:
+        """The flags that say how to read a line."""
+        return {name: str(value) for name, value in vars(self._stepper.options).items() if value is not None}
 
     def _restore(self, path: str, answers: CheckpointedAnswers) -> None:
         try:
@@ -141,6 +146,9 @@ class _Stream:
             _console.notes([f"Resuming from {path}."])
             self._head = []
             return
+        if changed := sorted(extras.get("reading", self._reading()).items() ^ self._reading().items()):
+            flag = changed[0][0].replace("_", "-")
+            raise CheckpointError(f"{path} was written with another --{flag}. Resume with the flags of that run.")
         self._memory = Memory(extras["input"])
         _console.notes([f"Resuming from {path}, after {_console.count(self._memory.count, 'row')}."])
         answers.resume(extras["output"])

@@ -21,6 +21,7 @@ _VALUE = re.compile(
     r"[\s(\[+\-\u2212]*[NSEW]?\s?\.?\d[\d\s.,:/+\-eETZNSW°'\"()\[\]]*$|.*\d:\d\d|\d+[ -]\w{3,9}\.?[ -]\d\d"
     r"|\w{3,9}\.? \d\d?, \d{4}"
 )
+_NAME = re.compile(r"\s*(?:[NSEW]\d\s*$|(?i:(?:local ?|gps ?)?(?:time|date|zeit)[a-z ,_(\[]*(?:utc|gmt)))")
 
 
 def is_missing(cell: str) -> bool:
@@ -29,7 +30,7 @@ def is_missing(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number, a coordinate or a time, and so not like a column's name."""
-    return bool(_VALUE.match(cell[:100])) and not re.fullmatch(r"\s*[NSEW]\d\s*", cell)
+    return bool(_VALUE.match(cell[:100])) and not _NAME.match(cell)
 
 
 def is_number(cell: str) -> bool:

@@ -7,7 +7,7 @@ import math
 import re
 import statistics
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone
 
 from smc.errors import DataError
 from smc.io import _cells, _names
@@ -22,6 +22,8 @@ _DAY = 86400.0
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
 _COLONS = re.compile(r"^(\d\d?)(\d\d)(\d\d)\b")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[ _-]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)")
+_HEADER_ZONE = re.compile(r"(?i:utc|gmt) ?[+-] ?\d\d?(?::?\d\d)?|\b[A-Z]{2,3}T\b")
+_LOOKS_DATED = re.compile(r"\d:\d\d|\d[-/.]\d+[-/.]\d|^(19|20)\d\d-(0[1-9]|1[0-2])$")
 
 
 class Clock:
@@ -38,6 +40,9 @@ class Clock:
         self.dated, self.anchored = True, "utc" in self.name.lower()
         self._options, self._order = options, options.date_order
         self._zone = UTC if self.anchored and len(columns) == 1 else find_zone(options.timezone)
+        zone = _HEADER_ZONE.search(" ".join([self.name, *(sheet.units[k].upper() for k in columns)]))
+        if zone and (offset := zone_offset(zone[0].replace(" ", "").upper())) is not None:
+            self._zone, self.anchored = find_zone(options.timezone) if options.timezone else timezone(offset), True
         self._last: datetime | None = None
         self._last_seconds = -math.inf
         self._text = _joiner(sheet, self.columns)
@@ -202,7 +207,7 @@ def _candidates(sheet: Sheet) -> list[tuple[list[list[int]], bool]]:
     pairs = [[date, time, *offsets[:1]] for date in dates for time in times]
     calendar = [found[0] for found in itertools.takewhile(bool, map(sheet.named, _names.CALENDAR))]
     first = sheet.rows[0][1] if sheet.rows else []
-    by_look = [[k] for k, cell in enumerate(first[: len(sheet.names)]) if re.search(r"\d:\d\d|\d[-/.]\d+[-/.]\d", cell)]
+    by_look = [[k] for k, cell in enumerate(first[: len(sheet.names)]) if _LOOKS_DATED.search(cell)]
     by_look = [[a, b] for (a,), (b,) in itertools.pairwise(by_look) if ":" not in first[a]] + by_look
     # A year beside its months, or a day beside its hours, repeats from row to row.
     coarse = ("year", "yr", "day") if sheet.named({"quarter", "month", "week", "hour"}) else ()

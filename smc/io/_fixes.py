@@ -88,16 +88,18 @@ def _position_column(sheet: Sheet, wanted: str | None, role: str, keys: tuple[st
 
 def _angle_reader(sheet: Sheet, column: int, hemispheres: str, keys: tuple[str, ...]) -> Callable[[Cells], float]:
     scale = _names.DEGREES.get(sheet.units[column], 1.0)
-    letters = sheet.named(keys)
+    letters, side = sheet.named(keys), "s(outh)?" if hemispheres == "NS" else "w(est)?"
+    negative = bool(re.fullmatch(rf"(deg(rees)?|°)?[ _]?{side}", sheet.units[column]))  # as in "lon (deg W)"
 
     def read(cells: Cells) -> float:
         text = cells[column]
         if letters and letters[0] < len(cells) and not _cells.is_missing(text):
             text += cells[letters[0]].strip()[:1]
         try:
-            return _cells.coordinate(text, hemispheres) * scale
+            degrees = _cells.coordinate(text, hemispheres) * scale
         except LineError as error:
             raise LineError(f"in the column {quote(sheet.names[column])}, {error}", "no position") from None
+        return -abs(degrees) if negative and _cells.is_number(text) else degrees
 
     return read
 

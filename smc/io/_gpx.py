@@ -57,6 +57,9 @@ def _parse(text: str, notes: list[str]) -> gpxpy.gpx.GPX:
     elif end < 0 and (end := text.rfind("</trkpt>")) >= 0:
         text = text[:end] + "</trkpt></trkseg></trk></gpx>"
         notes.append("The file is cut short, so it was read up to its last whole point.")
+    # One blank number, or a name with a bare ampersand, must not cost the whole file.
+    text = re.sub(r"""(\sl(?:at|on)=)(["'])\s?\2""", r'\1"nan"', re.sub(r"<ele>[^<\d]{1,20}</ele>", "", text))
+    text = text if "<![CDATA[" in text else re.sub(r"&(?!#?\w{1,10};)", "&amp;", text)
     try:
         return gpxpy.parse(text)
     except (gpxpy.gpx.GPXException, ValueError, RecursionError) as error:

@@ -63,6 +63,8 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
     header = _find_header(rows, width, first)
     if header is None:
         start = next((k for k in content if len(rows[k]) >= width), len(lines))
+        if any(_names.split_unit(cell)[0] in (*_names.TIME, *_names.DATE) for cell in rows.get(start, ())):
+            return Layout(separator, rows[start], [], start + 1, True)  # its other names are numbers, as of stations
         names = _commented_header(lines[:start], separator, width)
         return Layout(separator, names or [str(k + 1) for k in range(width)], [], start, bool(names))
     below = next((k for k in content if k > header), None)

@@ -13,7 +13,7 @@ def _words(text: str) -> tuple[str, ...]:
 TIME = _words(
     "time timestamp datetime basedatetime timeutc utctime utc datetimeutc utcdatetime timestamputc gpstime localtime "
     "lcltime unixtime unix unixtimestamp epoch epochtime millis unixtimemillis utctimemillis timestampms isotime ts "
-    "fixtime recordedat zeit uhrzeit zeitstempel heure hora tiempo"
+    "timeus timems fixtime recordedat zeit uhrzeit zeitstempel heure hora tiempo"
 )
 DATE = _words("date utcdate dateutc localdate lcldate gpsdate datum fecha")
 UTC_OFFSET = _words("utcofst utcoffset")
@@ -26,8 +26,8 @@ LONGITUDE = _words(
     "longitude lon lng long longitudeew gpslon gpslng gpslong gpslongitude locationlong locationlongitude "
     "positionlong lange longitud"
 )
-NORTH_SOUTH = _words("ns latdir latns lathemisphere")
-EAST_WEST = _words("ew londir lonew lonhemisphere")
+NORTH_SOUTH = _words("ns latdir latns lathemisphere latref latituderef gpslatituderef")
+EAST_WEST = _words("ew londir lonew lonhemisphere lonref longituderef gpslongituderef")
 # Where several of these are present, the earlier wins.
 ACCURACY = _words("horizontalaccuracy accuracy hacc haccuracy gpsaccuracy locationhorizontalaccuracy eph epe")
 ELEVATION = _words("elevation ele altitude alt altmsl height altgps gpsaltitude locationaltitude hohe")
@@ -73,4 +73,6 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def time_unit(name: str, unit: str) -> str | None:
     """The unit that a time column's header declares, as a value of --time-unit."""
-    return "ms" if fold(name).endswith(("millis", "timestampms")) else _TIME_UNIT.get(unit)
+    if (key := fold(name)).endswith(("millis", "timestampms", "timems", "timeus")):
+        return "us" if key.endswith("us") else "ms"
+    return _TIME_UNIT.get(unit)

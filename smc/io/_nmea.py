@@ -19,6 +19,7 @@ from smc.io.records import Fix, LineError, Problem, quote
 _DAY = 86400
 _WANTED = re.compile(r"(\$[A-OQ-Z][A-Z](?:RMC|GGA|GLL|GNS|ZDA),[^*$]*(\*[0-9A-Fa-f]{2})?)(?:,(\d{13})\b)?")
 _OTHER = re.compile(r"[$!][A-Z]{2}[A-Z0-9]+[,*]|^\s*(?:#|```|$)")
+_JOIN = re.compile(r"(?<=\*[0-9A-Fa-f]{2})\s?(?=\$)")  # of sentences that have lost their line ends
 
 
 def nmea_fixes(lines: Iterable[tuple[int, str]], *, patience: float) -> Iterator[Fix | Problem]:
@@ -30,7 +31,7 @@ def nmea_fixes(lines: Iterable[tuple[int, str]], *, patience: float) -> Iterator
     receiver = _Receiver()
     held: list[Fix] = []
     dated: bool | None = None
-    for line, text in lines:
+    for line, text in ((line, part) for line, whole in lines for part in _JOIN.split(whole)):
         try:
             fix = receiver.read(line, text)
         except LineError as error:

@@ -87,12 +87,13 @@ class RowReader:
                 f"More than one column could be the observation: {sheet.listing(candidates)}. Name the ones to use "
                 f"with --observe{'' if self.clock else ', and the time, if there is one, with --time'}."
             )
-        if counters:
-            self.notes.append(
-                f"Observing {sheet.listing(candidates)}; {sheet.listing(counters)} only counts rows. "
-                "To choose otherwise, give --observe."
-            )
-        return candidates
+        # A stream's first row cannot tell a column of words from one whose first number is spoilt.
+        doubtful = [k for k in free if k not in numeric and (len(sheet.rows) == 1 or _has_units(sheet, k))]
+        if counters or doubtful:
+            why = f"{sheet.listing(counters)} only counts rows" if counters else f"{sheet.listing(doubtful)} is text"
+            self.notes.append(f"Observing {sheet.listing(candidates)}; {why}. To choose otherwise, give --observe.")
+        axes = {sheet.keys[k] for k in candidates} <= {"x", "y", "z"}
+        return sorted(candidates, key=sheet.keys.__getitem__) if axes else candidates
 
 
 def one_column(sheet: Sheet, wanted: str | None, flag: str, keys: tuple[str, ...]) -> int | None:
@@ -126,6 +127,10 @@ def _is_numeric(sheet: Sheet, column: int) -> bool:
     if not cells:  # the first row of a stream may well be missing; a whole column of blanks is no observation
         return len(sheet.rows) == 1 and bool(sheet.names[column])
     return 2 * sum(map(_cells.is_number, cells)) >= len(cells)
+
+
+def _has_units(sheet: Sheet, column: int) -> bool:
+    return all(re.fullmatch(r"\s*-?\d[\d.,]*\s?\D{1,5}", cell) for cell in itertools.islice(sheet.column(column), 3))
 
 
 def _counts_rows(sheet: Sheet, column: int) -> bool:

@@ -66,7 +66,7 @@ def reading(path: str | os.PathLike[str], kind: str) -> Iterator[dict[str, Any]]
     try:
         found, content = _read(path)
         if found != kind:
-            raise CheckpointError(f"it holds the state of a {found:.80}, and this is a {kind}")
+            raise CheckpointError(f"it holds the state of {_a(found):.80}, and this is {_a(kind)}")
         yield content
     except MemoryLimitError:
         raise
@@ -175,3 +175,7 @@ def _read_array(archive: zipfile.ZipFile, name: str, most_bytes: int) -> np.ndar
     if math.prod(shape) * dtype.itemsize != len(data) - member.tell():
         raise _damaged(f"{name} claims the shape {shape}, but has {len(data) - member.tell():,} bytes")
     return np.frombuffer(data, dtype, offset=member.tell()).reshape(shape).copy()
+
+
+def _a(noun: object) -> str:
+    return f"{'an' if str(noun)[:1] in 'AEIOU' else 'a'} {noun}"

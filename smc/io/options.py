@@ -66,6 +66,9 @@ class ReadOptions:
     encoding: str | None = None
 
     def __post_init__(self) -> None:
+        for field in ("sensor", "group", "latitude", "longitude", "accuracy", "elevation"):
+            if not isinstance(value := getattr(self, field), str | int | None):
+                raise ArgumentError(f"{field} must name one column; got {value!r:.80}.")
         for field in ("separator", *_CHOICES):
             if (value := getattr(self, field)) is not None:
                 object.__setattr__(self, field, _SPELLED.get(str(value).lower(), str(value).lower()))

@@ -21,6 +21,7 @@ from smc.errors import DataError, DataWarning
 from smc.io import _sources, _text
 from smc.io._clock import to_seconds
 from smc.io._fixes import HELD_STEP, FixReader, Repeats
+from smc.io._journeys import check_one_vehicle, spread_cut_times
 from smc.io._rows import RowReader, is_blank
 from smc.io._sheet import Cells, Sheet
 from smc.io.options import ReadOptions
@@ -175,7 +176,10 @@ def _fixes(opened: _Opened, options: ReadOptions, notes: list[str]) -> Fixes:
         segment = sheet.names.index("segment")
         frame["segment"] = [sheet.rows[line - 1][1][segment] for line in lines]
         frame["segment"] = _joined_segments(frame)
-    _check_times(frame, np.array([to_seconds(time) for time in times]), options)
+    if "group" not in frame and len(frame) > 2:
+        seconds = np.array([to_seconds(time) for time in times])
+        check_one_vehicle(frame, seconds, vouched=options.group is not None)
+        spread_cut_times(frame, seconds, notes)
     if options.group is None and group_name and (count := frame["group"].nunique()) > 1:
         notes.append(f"Found {count:,} tracks by the column {quote(group_name)}. To choose otherwise, give --group.")
     return Fixes(frame, notes, group_name)
@@ -246,27 +250,6 @@ def _note_similar(sensors: Sequence[Any], notes: list[str]) -> None:
         spellings.setdefault(name.casefold().rstrip("."), []).append(quote(name))
     if alike := next((names for names in spellings.values() if len(names) > 1), None):
         notes.append(f"The sensors {' and '.join(alike)} count as different ones. If they are one, spell it one way.")
-
-
-def _check_times(frame: pd.DataFrame, seconds: np.ndarray, options: ReadOptions) -> None:
-    """Refuse times that put one vehicle in many places at once."""
-    if "group" in frame or len(frame) < 3:
-        return
-    latitude, longitude = np.radians(frame[["latitude", "longitude"]].to_numpy().T)
-    east = (np.diff(longitude) + np.pi) % (2 * np.pi) - np.pi
-    metres = 6.371e6 * np.hypot(np.diff(latitude), east * np.cos(latitude[1:]))
-    span = seconds[-1] - seconds[0]
-    if span == 0 or (span < 1 and metres.sum() > 1000):
-        raise DataError(
-            f"All {len(frame):,} fixes have times within one second of {frame['time'].iloc[0]}, though they cover "
-            f"{metres.sum():,.0f} m, so the times cannot be real. Export it again with the recorded times."
-        )
-    clashes = np.sum((np.diff(seconds) == 0) & (metres > 1000))
-    if options.group is None and clashes > max(2, 0.2 * len(frame)):
-        raise DataError(
-            f"{clashes:,} fixes lie over a kilometre from another with the same time. If the file holds several "
-            "vehicles, name the column that tells them apart with --group; if not, give --group none."
-        )
 
 
 def _time_array(times: Sequence[Time]) -> np.ndarray:

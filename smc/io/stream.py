@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import io
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import IO, Any, Generic, TypeVar
 
-from smc.errors import DataError
+from smc.errors import DataError, DataWarning
 from smc.io import _cells, _layout, _text
 from smc.io._fixes import HELD_STEP, FixReader, Repeats
 from smc.io._rows import RowReader
@@ -54,6 +55,7 @@ class _Parser(Generic[_Item]):
         self.kind: str | None = None
         self._read: Callable[[int, Cells], _Item] | None = None
         self._failures = 0
+        self._noted: set[str] = set()
 
     def bind(self, sheet: Sheet) -> Callable[[int, Cells], _Item]:
         """The reader of rows like the one in `sheet`."""
@@ -113,6 +115,10 @@ class _Parser(Generic[_Item]):
         cells = _layout.split(text, layout.separator)
         if layout.headed and cells == layout.names:
             return None
+        if layout.headed and not text[:1].isdigit() and sorted(cells) == sorted(layout.names):
+            raise DataError(
+                f"The columns were {', '.join(layout.names)}, and a new header reorders them. Keep one order."
+            )
         try:
             read = self._read or self._start(layout.sheet([(line, cells)]))
             return read(line, cells)
@@ -140,6 +146,10 @@ class _Parser(Generic[_Item]):
                 raise DataError(f"None of the first {MAX_PREAMBLE} rows can be read: {error}.") from None
             raise
         self._failures = 0
+        for note in getattr(self._read, "notes", ()):
+            if note not in self._noted:
+                self._noted.add(note)
+                warnings.warn(note, DataWarning, stacklevel=2)
         return self._read
 
 

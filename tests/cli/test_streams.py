@@ -184,3 +184,20 @@ def test_a_stream_killed_at_a_random_moment_ends_as_an_unbroken_one(command):
         child.kill()
     assert "Resuming" in command(line, text).err
     assert Path("out.csv").read_text() == command(FILTER, text).out
+
+
+def test_a_stream_does_not_write_over_its_input(command, tmp_path):
+    (path := tmp_path / "own.csv").write_text("y\n1\n2\n")
+    with path.open("rb") as source:
+        assert "replace" in command("filter local_level - -o own.csv", source, status=2).err
+    assert path.read_text() == "y\n1\n2\n"
+
+
+@pytest.mark.parametrize(("flag", "cause"), [("--quantiles 0.5", "other columns"), ("--time none", "another --time")])
+def test_resuming_with_other_flags_is_refused(command, tmp_path, flag, cause):
+    line = "filter local_level - -n 50 --checkpoint k.npz -o k.csv"
+    command(line, "time,y\n0,1\n1,2\n")
+    before = (tmp_path / "k.csv").read_text()
+    assert cause in command(f"{line} {flag}", "time,y\n2,3\n", status=2).err
+    assert (tmp_path / "k.csv").read_text() == before
+    assert "3 steps" in command(line, "time,y\n2,3\n").err

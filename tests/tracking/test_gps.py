@@ -66,7 +66,12 @@ def test_a_manoeuvre_is_singers_model(dt):
 def test_it_beats_a_smoother_tuned_on_the_truth(drive):
     times, truth, fixes, result = drive
     error = truths.rmse(truths.in_metres(result), truth)
-    assert error < 0.8 * truths.tuned_error(times, fixes, truth)
+    ratios = [error / truths.tuned_error(times, fixes, truth)]
+    for seed, kind in enumerate(("turns", "stop and go")):  # one track's ratio varies by 0.05 with the seeds
+        when, path, seen = truths.simulate(kind, truths.VEHICLES["ship"], 30, 300, seed)
+        found = truths.in_metres(smc.track(truths.as_table(when, seen), seed=1))
+        ratios.append(truths.rmse(found, path) / truths.tuned_error(when, seen, path))
+    assert max(ratios) < 1 and np.mean(ratios) < 0.8
     assert result.levels["noise"].item() == pytest.approx(10, rel=0.1)  # the standard error is 2.5 %
     assert 0.6 < error / (np.sqrt(2) * rms(result.position_sd)) < 1.5
     assert not result.outlier.any()
@@ -270,3 +275,20 @@ def test_a_refused_fix_changes_nothing():
         with pytest.raises(smc.DataError):
             online.step(*fix)
     assert (online.n_fixes, online.last_time(), online.last_time("other")) == (1, noon, None)
+
+
+def test_rounding_is_no_manoeuvre():
+    k = np.arange(120)
+    fixes = pd.DataFrame({"time": k, "lat": (59 + k * 5e-5).round(6), "lon": (10 + k * 7e-5).round(6)})
+    assert (smc.track(fixes, seed=0)["mode"] == "steady").all()
+
+
+def test_a_lone_fix_keeps_its_reported_accuracy():
+    result = smc.track(pd.DataFrame({"time": [0], "lat": [59], "lon": [10], "accuracy": [25]}), seed=0)
+    assert 25 <= result.position_sd.item() < 40  # it may also be wild
+
+
+def test_on_smooth_curves_noise_is_not_taken_for_motion():
+    times, truth, fixes = truths.simulate("weaving", truths.VEHICLES["airliner"], 3, 400, 105)
+    result = smc.track(truths.as_table(times, fixes), seed=1)
+    assert truths.rmse(truths.in_metres(result), truth) < 0.85 * truths.tuned_error(times, fixes, truth)

@@ -7,6 +7,7 @@ A weak prior holds whatever the track says nothing about.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,8 +19,9 @@ from smc.tracking.gps.legs import SHORTEST_STEP, Leg
 from smc.tracking.gps.model import Levels, inputs
 
 _PARTICLES = 16  # with 8, a filter often misses a slow start from rest, and its log-likelihood is out by hundreds
-_JUDGING_PARTICLES = 64
-_MOST_SWEEPS, _WORTH_A_SWEEP = 4, 8.0  # another sweep follows one that gained so much log-likelihood
+_FEW_PARTICLES, _JUDGING_PARTICLES = 4, 64  # for a target with one kind of motion; and for the evidence
+_MOST_SWEEPS = 4
+_WORTH_A_SWEEP, _WORTH_A_LINE = 8.0, 0.7  # gains in log-likelihood that earn another go
 _RARE = 1e-6  # the odds of a kind of motion that a track does not show
 USUAL_NOISE = 3.0  # metres, for a track too short to tell
 _STEPS = Levels(0.15, 1.5, 1.0, 1.0, 0.5, 0.8, 1.0, 1.2, 0.8, 1.5, 1.0, 1.2, 1.0)
@@ -76,7 +78,7 @@ class Candidate(NamedTuple):
 class Search:
     """The search for the levels of one leg."""
 
-    def __init__(self, leg: Leg, key: int, n_particles: int = _PARTICLES) -> None:
+    def __init__(self, leg: Leg, key: int, n_particles: int = _PARTICLES, reported: float = math.nan) -> None:
         self._n_particles = n_particles
         # Kicks that follow the data would explain any track better than an honest model, so the fit goes without.
         self._leg, self._key, self._y = leg._replace(rows=leg.rows._replace(corner=0.0)), key, leg.observations
@@ -86,6 +88,8 @@ class Search:
         # Positions that repeat were rounded, or held by the receiver. They must not pass for a perfect one.
         repeats = np.sum(timed & (np.hypot(rows.x, rows.y) < 1e-6) & (rows.stray < 1e-6))
         self._least_noise = 0.3 if repeats > 0.02 * len(timed) else 0.01
+        if timed.sum() < 3:  # too few to tell noise from motion
+            self._least_noise = USUAL_NOISE if math.isnan(reported) else min(max(reported, 0.01), 1e4)
 
     def _likelihood(self, levels: Levels, n_particles: int, key: int) -> float:
         filter = new_filter(n_particles, key)
@@ -95,7 +99,8 @@ class Search:
         levels, distance = Levels(*np.exp(point)), (point - np.log(centre._replace(noise=USUAL_NOISE))) / spreads
         if levels.noise < 0.99 * self._least_noise or levels.outlier_odds > 0.1 or abs(distance).max() > 8:
             return -math.inf
-        return self._likelihood(levels, self._n_particles, self._key) - 0.5 * float(distance @ distance)
+        n_particles = self._n_particles if _switches(levels) else _FEW_PARTICLES
+        return self._likelihood(levels, n_particles, self._key) - 0.5 * float(distance @ distance)
 
     def improve(self, levels: Levels, centre: Levels, directions: Sequence[np.ndarray], looseness: float = 1,
                 sweeps: int = 1) -> Levels:  # fmt: skip
@@ -104,17 +109,20 @@ class Search:
         score = functools.partial(self._score, centre=centre, spreads=_SPREADS * np.where(_SCALE > 0, looseness, 1))
         best = score(point)
         for left in reversed(range(sweeps)):
-            start, before = point, best
+            start, heights = point, [best]
             for direction in directions:
                 point, best = _climb(score, point, best, direction)
-            if not left or best < before + _WORTH_A_SWEEP:
+                heights.append(best)
+            if not left or best < heights[0] + _WORTH_A_SWEEP:
                 break
+            if left < sweeps - 1:  # the first sweep tries some levels before those that they depend on
+                directions = list(itertools.compress(directions, np.diff(heights) > _WORTH_A_LINE))
             point, best = _climb(score, point, best, (point - start) / 2)
         return Levels(*np.exp(point).tolist())
 
     def _judged(self, levels: Levels, centre: Levels, free: list[np.ndarray]) -> Candidate:
         """The evidence is measured on new random numbers, since the search has picked the luck of its own."""
-        likelihood = self._likelihood(levels, _JUDGING_PARTICLES, self._key ^ 1)
+        likelihood = self._likelihood(levels, _JUDGING_PARTICLES if _switches(levels) else _PARTICLES, self._key ^ 1)
         return Candidate(levels, free, centre, likelihood - 0.3 * len(free))
 
     def _fitted(self, start: Levels, centre: Levels, free: list[np.ndarray]) -> Candidate:
@@ -153,6 +161,10 @@ class Search:
             start = curved._replace(**{name: getattr(switching.levels, name) for name in _CHAIN})
             switching = max(switching, self._fitted(start, switching.centre, SWITCHING), key=lambda one: one.evidence)
         return [switching, *found]
+
+
+def _switches(levels: Levels) -> bool:
+    return bool(levels.dwell > 2 * SHORTEST_STEP)
 
 
 def _always_steady(levels: Levels, agility: float) -> Levels:

@@ -9,13 +9,14 @@ import numpy as np
 from smc.tracking.gps.filtering import Belief, blended, smoothed
 from smc.tracking.gps.fitting import Search
 from smc.tracking.gps.legs import Leg, lay_out, relative_accuracy, segment_starts, usual_accuracy
-from smc.tracking.gps.model import Levels
+from smc.tracking.gps.model import MODES, Levels
 
 _WINDOW, _WINDOWS = 400, 4  # a long track is fitted on so many stretches of so many fixes
 _FEWEST_ALIGNED = 20  # fixes with a clear course, below which there is no second pass
 _HOPELESS = 6.0  # of log evidence: a candidate so far behind gets no second pass
 _TEMPER = 2.5  # the evidence is noisy, and its models only roughly right
 _LEAST_ODDS = 0.15  # against the best, of a candidate that is worth smoothing
+_LEAST_MANOEUVRE = 0.05  # m/s in ten seconds or one step; a gentler one is fitted to rounding, and reported as steady
 
 
 class Job(NamedTuple):
@@ -36,20 +37,20 @@ class Outcome(NamedTuple):
 
 def smooth_track(job: Job) -> Outcome:
     fresh = segment_starts(job.seconds) | job.breaks
-    accuracy = relative_accuracy(job.accuracy, usual_accuracy(job.accuracy))
+    accuracy = relative_accuracy(job.accuracy, reported := usual_accuracy(job.accuracy))
     anchors, leg = lay_out(job.seconds, job.latitude, job.longitude, accuracy, fresh)
-    belief, levels = _estimate(leg, job.key)
+    belief, levels = _estimate(leg, job.key, reported)
     segments = np.cumsum(leg.rows.fresh > 0) - 1
     return Outcome(belief.columns(anchors.moved(belief.position), leg.y) | {"segment": segments}, levels)
 
 
-def _estimate(leg: Leg, key: int) -> tuple[Belief, Levels]:
+def _estimate(leg: Leg, key: int, reported: float) -> tuple[Belief, Levels]:
     """The candidates' beliefs, averaged by their evidence; and the levels of the one that switches.
 
     The first pass finds the course. The second fits again with the axes along it, as an iterated smoother would.
     """
     sample = _sample(leg)
-    first = Search(leg.part(sample), key).candidates()
+    first = Search(leg.part(sample), key, reported=reported).candidates()
     best = max(first, key=lambda one: one.evidence)
     beliefs = {k: smoothed(leg, best.levels, key) for k, one in enumerate(first) if one is best}
     axes, aligned = _courses(*beliefs.values())
@@ -73,7 +74,11 @@ def _estimate(leg: Leg, key: int) -> tuple[Belief, Levels]:
     # Only the candidates that switch can tell one mode from another.
     switching = max((k for k in (0, len(first)) if k in odds), key=lambda k: candidates[k].evidence)
     mixed = blended([belief(k) for k in kept], weights / weights.sum())
-    return mixed._replace(modes=belief(switching).modes), candidates[switching].levels
+    modes, levels = belief(switching).modes, candidates[switching].levels
+    span = max(search.dt, 10.0)
+    if np.hypot(levels.acceleration * span, levels.rough * np.sqrt(span)) < _LEAST_MANOEUVRE:
+        modes = modes @ np.eye(len(MODES))[[MODES.index(name.replace("manoeuvring", "steady")) for name in MODES]]
+    return mixed._replace(modes=modes), levels
 
 
 def _sample(leg: Leg) -> np.ndarray:
