@@ -56,13 +56,13 @@ _PURE: dict[str, Callable[..., Any]] = {
 }
 
 
-def lower(tape: Tape, name: str, width: int) -> str:
-    """The LLVM module for `tape`, holding the kernel `name`."""
+def lower(tape: Tape, name: str, width: int, draw_width: int) -> str:
+    """The LLVM module for `tape`, holding the kernel `name`. The widths are in particles."""
     kernel = _Lowering(tape, width)
     functions = {f"i64 @{name}(ptr %frame, ptr %constants, i64 %start, i64 %stop)": kernel.code}
     for kind in sorted({tape.nodes[k][2] for k in kernel.stocks}):
         arguments = "ptr %stock, i64 %key, i64 %step, i64 %number, i64 %repeat, i64 %first, i64 %count"
-        functions[f"internal void @draw_{kind}({arguments})"] = _stocking(kind, min(2 * width, 64))
+        functions[f"internal void @draw_{kind}({arguments})"] = _stocking(kind, draw_width)
     return "\n".join([
         *(line for head, code in functions.items() for line in (f"define {head} #0 {{", *code.lines, "}")),
         *{line: None for code in functions.values() for line in code.declarations},
@@ -116,13 +116,15 @@ def _stocking(kind: str, width: int) -> Code:
 
 class _Lowering:
     def __init__(self, tape: Tape, width: int) -> None:
-        self.tape, self.width, self.code = tape, width, Code()
+        self.tape, self.code = tape, Code()
         self.values: dict[int, Any] = {}
         self.failures: list[tuple[Vector, Vector, int]] = []
         self.loops: list[tuple[str, list[_Phi]]] = []
         code, live = self.code, live_nodes(tape)
         draws = [k for k in live if tape.nodes[k][0] == "draw" and tape.symbols[tape.nodes[k][1][1]].level == FIXED]
         self.stocks = {k: code.assign(f"alloca [{_STOCK} x double], align 64") for k in draws[:_MOST_STOCKS]}
+        all_stocked = sum(tape.nodes[k][0] == "draw" for k in live) == len(self.stocks)
+        self.width = width if all_stocked else max(width, bits.GROUP)
         self.n_streams = sum(tape.nodes[k][0] in ("read", "write") for k in live)
         self.words = {k: self._word(k) for k in (KEY, STEP)}
         self.ports: dict[int, tuple[str, str]] = {}

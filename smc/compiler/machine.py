@@ -14,7 +14,7 @@ import llvmlite.binding as llvm
 from numba.core import codegen, config
 
 from smc.compiler import cache, lowering
-from smc.compiler.tape import Node, Tape
+from smc.compiler.tape import FIXED, Node, Tape
 
 _GENERATORS = ("bits", "frame", "lowering", "machine", "maths", "vectors")
 
@@ -48,9 +48,15 @@ def _toolchain() -> tuple[Any, Any, str]:
     return _target(), linker, f"{sources} {llvm.llvm_version_info} {llvm.get_process_triple()} {_processor()}"
 
 
-def _width(tape: Tape) -> int:
-    """Several registers' worth of particles at once hide the latency of short kernels; long ones would spill."""
-    return 32 if len(lowering.live_nodes(tape)) < 1000 and "+avx512f" in _processor()[1] else 16
+def _widths(tape: Tape) -> tuple[int, int]:
+    """How many particles at once, in the kernel and in its draws.
+
+    Several registers' worth hide the latency of short kernels; long ones would spill, and take longer to compile.
+    """
+    size = sum(tape.symbols[k].level != FIXED for k in lowering.live_nodes(tape))
+    if "+avx512f" in _processor()[1]:
+        return 32 if size < 800 else 16, 64
+    return 16 if size < 40 else 8 if size < 300 else 4, 32
 
 
 def address_of(tape: Tape) -> int:
@@ -69,7 +75,7 @@ def _link(tape: Tape) -> int:
     machine_code = cache.load(name)
     counts["compiled" if machine_code is None else "loaded"] += 1
     if machine_code is None:
-        module = llvm.parse_assembly(lowering.lower(tape, name, _width(tape)))
+        module = llvm.parse_assembly(lowering.lower(tape, name, *_widths(tape)))
         module.triple, module.data_layout = llvm.get_process_triple(), str(generator.target_data)
         module.verify()
         machine_code = generator.emit_object(module)

@@ -31,7 +31,7 @@ def test_draws_are_independent_across_particles_draws_steps_and_keys():
     streams = np.vstack([run_body(draws, [], 3, n=n, key=key, step=step) for key, step in ((0, 0), (0, 1), (1, 0))])
     streams[2::3] = special.ndtri(streams[2::3])
     assert min(stats.kstest(stream, "norm").pvalue for stream in streams) > 1e-4
-    streams = np.vstack([streams, np.roll(streams[0], 1), np.roll(streams[0], 8)])
+    streams = np.vstack([streams, *(np.roll(streams[0], k) for k in (1, 4, 8, 12))])
     for values in (streams, streams**2):
         assert abs(np.corrcoef(values) - np.eye(len(values))).max() < 5 / np.sqrt(n)
 
@@ -78,3 +78,22 @@ def test_the_disk_cache_serves_intact_code_from_a_private_folder(tmp_path, monke
     assert machine.counts["compiled"] == before + 1 == before + len(list(cache.folder().glob("kernel_*")))
     cache.folder().chmod(0o777)
     assert cache.folder() is None
+
+
+@pytest.mark.parametrize("widths", [(4, 16), (16, 32), (32, 64)])
+def test_draws_are_the_same_at_any_vector_width(widths, monkeypatch):
+    usual, (*tools, version) = run_body(draws, [], 3, n=300), machine._toolchain()
+    monkeypatch.setattr(machine, "_widths", lambda tape: widths)
+    monkeypatch.setattr(machine, "_toolchain", lambda: (*tools, f"{version}{widths}"))
+    monkeypatch.setattr(machine, "_addresses", {})
+    assert np.array_equal(run_body(draws, [], 3, n=300), usual)
+
+
+def test_normals_are_the_box_muller_pairs_of_their_bits():
+    found = run_body(lambda lane: lane.write(1, 0, lane.normal()), [], n=1600, key=5, step=3)[0].reshape(100, 2, 8)
+    with np.errstate(over="ignore"):
+        blocks = [bits.philox(*map(np.uint64, (5, block, 3, 3, 0))) for block in range(400)]
+    words = np.array(blocks).reshape(100, 4, 2).transpose(0, 2, 1).reshape(100, 8)
+    radius = np.sqrt(-2 * np.log(((words >> 24) + 0.5) / 2**40))
+    angle = np.pi / 2 * ((words & 3) + ((words >> 2 & 2**22 - 1) + 0.5) / 2**22 - 0.5)
+    np.testing.assert_allclose(found, np.stack([radius * np.sin(angle), radius * np.cos(angle)], 1), atol=1e-8)

@@ -20,7 +20,7 @@ from smc.tracking.gps.model import Levels, inputs
 
 _PARTICLES = 16  # with 8, a filter often misses a slow start from rest, and its log-likelihood is out by hundreds
 _FEW_PARTICLES, _JUDGING_PARTICLES = 4, 64  # for a target with one kind of motion; and for the evidence
-_MOST_SWEEPS = 4
+_MOST_SWEEPS = 3
 _WORTH_A_SWEEP, _WORTH_A_LINE = 8.0, 0.7  # gains in log-likelihood that earn another go
 _RARE = 1e-6  # the odds of a kind of motion that a track does not show
 USUAL_NOISE = 3.0  # metres, for a track too short to tell
@@ -156,8 +156,8 @@ class Search:
         smooth = steady._replace(steady=0.01 * rough.steady, manoeuvre_odds=1 / _RARE, rough=0.1 * rough.steady,
                                  acceleration=0.7 * centre.acceleration)  # fmt: skip
         found = [self._fitted(steady, steady, [0.25 * _SCALE]), self._fitted(smooth, smooth, _SMOOTH)]
-        curved = found[1].levels
-        if curved.noise > 1.3 * switching.levels.noise:  # on smooth curves, noise can pass for rough motion
+        curved, rival = found[1].levels, found[1].evidence > switching.evidence - 0.2 * len(self._y)
+        if rival and curved.noise > 1.3 * switching.levels.noise:  # on smooth curves, noise can pass for rough motion
             start = curved._replace(**{name: getattr(switching.levels, name) for name in _CHAIN})
             switching = max(switching, self._fitted(start, switching.centre, SWITCHING), key=lambda one: one.evidence)
         return [switching, *found]
