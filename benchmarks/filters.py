@@ -16,6 +16,7 @@ from benchmarks import peers_jax, workloads
 from benchmarks.timing import best_of, in_particles, table
 
 STEPS = {1_000: 1000, 100_000: 200}
+SECONDS = 3.0  # spent on each, so that the best run falls in a quiet moment of a shared machine
 
 
 def ours(name, n, y, **options):
@@ -27,7 +28,7 @@ def ours(name, n, y, **options):
     def run():
         answers.append(kind(workloads.MODELS[name](), n, seed=next(seeds), **options).run(y).log_likelihood)
 
-    return best_of(run, 7, 0.5)[0], answers
+    return best_of(run, 3, SECONDS)[0], answers
 
 
 def theirs(peer, name, n, y):
@@ -36,7 +37,7 @@ def theirs(peer, name, n, y):
             np.save(path := Path(folder) / "y.npy", y)
             return in_particles(Path(__file__).with_name("peers_particles.py"), name, path, n, 3)
     run, seeds, answers, y = peers_jax.PEERS[peer](name, n), itertools.count(), [], jax.numpy.asarray(y)
-    return best_of(lambda: answers.append(float(run(jax.random.key(next(seeds)), y))), 3, 0.5)[0], answers
+    return best_of(lambda: answers.append(float(run(jax.random.key(next(seeds)), y))), 3, SECONDS)[0], answers
 
 
 def check(peer, name, answers, reference):

@@ -24,8 +24,8 @@ _MOST_SWEEPS = 3
 _WORTH_A_SWEEP, _WORTH_A_LINE = 8.0, 0.7  # gains in log-likelihood that earn another go
 _RARE = 1e-6  # the odds of a kind of motion that a track does not show
 USUAL_NOISE = 3.0  # metres, for a track too short to tell
-_STEPS = Levels(0.15, 1.5, 1.0, 1.0, 0.5, 0.8, 1.0, 1.2, 0.8, 1.5, 1.0, 1.2, 1.0)
-_SPREADS = np.array(Levels(2.0, 2.0, 2.5, 2.0, 1.5, 1.5, 1.5, 2.0, 1.2, 2.0, 1.2, 1.5, 2.0))
+_STEPS = Levels(0.15, 1.5, 1.0, 1.0, 0.5, 0.8, 1.0, 1.2, 0.8, 1.5, 1.0, 1.2, 1.0, 1.0)
+_SPREADS = np.array(Levels(2.0, 2.0, 2.5, 2.0, 1.5, 1.5, 1.5, 2.0, 1.2, 2.0, 1.2, 1.5, 2.0, 2.0))
 
 
 def typical(noise: float, agility: float, dt: float) -> Levels:
@@ -130,11 +130,11 @@ class Search:
 
     def realigned(self, old: Candidate) -> Candidate:
         """`old`, fitted again to this leg, whose x axes lie along the course."""
-        free = [*lines("along"), *old.free]
-        levels = self.improve(old.levels, old.centre, free[:1])
-        if not 0.6 < levels.along < 1.6:  # else little has changed, and the other levels stand
-            levels = self.improve(levels, old.centre, [*free[1:8], free[0]])
-        return self._judged(levels, old.centre, free)
+        ratios = lines("along", "steady_along") if _switches(old.levels) else [_direction(along=1, steady_along=1)]
+        levels = self.improve(old.levels, old.centre, ratios)
+        if abs(np.log([levels.along, levels.steady_along])).max() > 0.5:  # else the other levels stand
+            levels = self.improve(levels, old.centre, [*old.free[:7], *ratios])
+        return self._judged(levels, old.centre, [*ratios, *old.free])
 
     def steady(self) -> Levels:
         """The levels of a target that is always steady. The search starts high: from below, corners look wild."""

@@ -50,7 +50,8 @@ class Levels(NamedTuple):
     stop_odds: Any  # against steady motion
     manoeuvre_odds: Any
     outlier_odds: Any
-    along: Any = 1.0  # the velocity's noises along the course, as a multiple of those across it
+    along: Any = 1.0  # a manoeuvre's noises along the course, as a multiple of those across it
+    steady_along: Any = 1.0  # the same for `steady`
 
 
 KINDS = ("stopped", "steady", "manoeuvring")
@@ -136,8 +137,8 @@ def _unless_fresh(row: Row, usual: Matrix, fresh: Matrix) -> Matrix:
 
 
 def _along(row: Row, levels: Levels) -> Levels:
-    factor = np.sqrt(1.0 + row.aligned * (levels.along**2 - 1.0))
-    return levels._replace(**{name: factor * getattr(levels, name) for name in ("steady", "rough", "acceleration")})
+    a, b = (np.sqrt(1.0 + row.aligned * (ratio**2 - 1.0)) for ratio in (levels.along, levels.steady_along))
+    return levels._replace(rough=a * levels.rough, acceleration=a * levels.acceleration, steady=b * levels.steady)
 
 
 def _on_axes(along: Matrix, across: Matrix) -> np.ndarray:

@@ -17,6 +17,7 @@ _HOPELESS = 6.0  # of log evidence: a candidate so far behind gets no second pas
 _TEMPER = 2.5  # the evidence is noisy, and its models only roughly right
 _LEAST_ODDS = 0.15  # against the best, of a candidate that is worth smoothing
 _LEAST_MANOEUVRE = 0.05  # m/s in ten seconds or one step; a gentler one is fitted to rounding, and reported as steady
+_GLARING = 8.0  # times the usual distance of a fix from the line through its neighbours
 
 
 class Job(NamedTuple):
@@ -52,7 +53,7 @@ def _estimate(leg: Leg, key: int, reported: float) -> tuple[Belief, Levels]:
     sample = _sample(leg)
     first = Search(leg.part(sample), key, reported=reported).candidates()
     best = max(first, key=lambda one: one.evidence)
-    beliefs = {k: smoothed(leg, best.levels, key) for k, one in enumerate(first) if one is best}
+    beliefs = {k: _smoothed(leg, best.levels, key) for k, one in enumerate(first) if one is best}
     axes, aligned = _courses(*beliefs.values())
     turned = leg.turned(axes, aligned)
     search, hopeful = Search(turned.part(sample), key), aligned.sum() > _FEWEST_ALIGNED
@@ -61,9 +62,9 @@ def _estimate(leg: Leg, key: int, reported: float) -> tuple[Belief, Levels]:
 
     def belief(k: int) -> Belief:
         if k not in beliefs and k < len(first):
-            beliefs[k] = smoothed(leg, candidates[k].levels, key)
+            beliefs[k] = _smoothed(leg, candidates[k].levels, key)
         elif k not in beliefs:
-            found = smoothed(turned, candidates[k].levels, key)
+            found = _smoothed(turned, candidates[k].levels, key)
             beliefs[k] = found._replace(position=found.position * axes, velocity=found.velocity * axes)
         return beliefs[k]
 
@@ -79,6 +80,13 @@ def _estimate(leg: Leg, key: int, reported: float) -> tuple[Belief, Levels]:
     if np.hypot(levels.acceleration * span, levels.rough * np.sqrt(span)) < _LEAST_MANOEUVRE:
         modes = modes @ np.eye(len(MODES))[[MODES.index(name.replace("manoeuvring", "steady")) for name in MODES]]
     return mixed._replace(modes=modes), levels
+
+
+def _smoothed(leg: Leg, levels: Levels, key: int) -> Belief:
+    """The fit also takes sharp corners for wild fixes. Where none is glaring, few are wild, so corners are kept."""
+    strays = leg.rows.stray / leg.rows.accuracy
+    most = (3 * np.sum(strays > _GLARING * np.quantile(strays, 0.8)) + 0.5) / len(strays)
+    return smoothed(leg, levels._replace(outlier_odds=min(levels.outlier_odds, most)), key)
 
 
 def _sample(leg: Leg) -> np.ndarray:
