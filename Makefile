@@ -16,7 +16,7 @@ lint: .venv/installed-test
 
 # Runs the notebooks again and keeps their new outputs.
 notebooks: .venv/installed-test
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/python -m tests.test_notebooks
 
 benchmarks: .venv/installed
 	$(BIN)/python -m pip install -q jax smcx cuthbert

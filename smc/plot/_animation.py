@@ -117,6 +117,9 @@ def _animation(figure: Figure, draw: Callable[[int], list[Any]], rows: list[int]
                 self.save(path := Path(folder, "cloud.gif"), dpi=80)
                 return path.read_bytes()
 
+        def __repr__(self) -> str:
+            return "<animation of a particle cloud>"
+
         def _repr_html_(self) -> str:
             # A GIF, since a saved notebook shows it without running any script.
             encoded = base64.b64encode(self.gif()).decode()
