@@ -12,7 +12,7 @@ from benchmarks.timing import best_of, table
 from benchmarks.workloads import Volatility
 
 N_TRACKS = 1000
-SIZES = {"100 rows, 2,000 particles": (100, 2000), "50 rows, 500 particles": (50, 500)}
+SIZES = {"400 rows, 2,000 particles": (400, 2000), "50 rows, 500 particles": (50, 500)}
 
 
 @contextlib.contextmanager
