@@ -37,7 +37,8 @@ def is_progress(output):
 
 
 @each_notebook
-def test_it_runs(path, tmp_path):
+def test_it_runs(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")  # so that the kernel draws inline
     assert n_pictures(executed(path, tmp_path)) == n_pictures(nbformat.read(path, 4))
 
 
