@@ -227,7 +227,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return a if high is None else np.minimum(a, high)
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> Any:
     x = np.atleast_1d(lift(_plain(x)))
     if ord is not None and x.ndim > 1 and axis is None:
         raise Untraceable("this matrix norm has no compiled form; write it out")

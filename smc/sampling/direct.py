@@ -23,7 +23,9 @@ _BATCH = 1 << 16
 def expectation(function: Callable[[Any], Any], distribution: Any, *, n: int = 100_000, seed: Any = None) -> Estimate:
     """The mean of `function(x)`, a number or an array, over `n` draws from `distribution`. Memory is constant."""
     law, rng, n = Law(distribution, "distribution"), generator(seed), whole(n, "n", 2)
-    evaluate, mean, squares = None, 0.0, 0.0
+    evaluate = None
+    mean: Any = 0.0
+    squares: Any = 0.0
     for done in range(0, n, _BATCH):
         points = law.sample(rng, size := min(_BATCH, n - done))
         evaluate = evaluate or Function(function, points, "the function")

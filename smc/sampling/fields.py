@@ -146,7 +146,7 @@ class Gibbs:
 
     def run(self, state: np.ndarray, n: int, floor: float = factors.FORBIDDEN) -> Iterator[np.ndarray]:
         """Moves `state` through `n` sweeps, which it yields in pieces `(sweeps, variables)`."""
-        most, scratch = max(CHUNK // max(len(state), self._counts.sum()), 1), np.empty(self._counts.max(initial=1))
+        most, scratch = max(CHUNK // max(len(state), int(self._counts.sum())), 1), np.empty(self._counts.max(initial=1))
         for done in range(0, n, most):
             states = np.empty((min(most, n - done), len(state)), np.int64)
             uniforms = self.rng.random((len(states), len(self._counts)))
