@@ -120,7 +120,7 @@ def test_dates_are_exact(time, path):
     pf.save(path)
     resumed.restore(path)
     with pytest.raises(smc.DataError, match="earlier than the one before"):
-        resumed.step(0.0, time=time - (np.timedelta64(1, "ns") if isinstance(time, np.datetime64) else 1))
+        resumed.step(0.0, time=time - np.timedelta64(1, np.datetime_data(time.dtype)[0]))
     assert resumed.update(0.0).time == time
 
 
