@@ -23,7 +23,7 @@ _FLAGS = {
     r"^max_evaluations\b": "--max-evaluations",
     r"\b(?:the filter )?(diagnostics|auxiliary)=True": r"--\1",
     r"\bsmc\.FixedLagSmoother\b": "--lag",
-    r"\bPass over it with y = None\b": "Leave its cell empty",
+    r"\bpass over it with y = None\b": "leave its cell empty",
     r"\bgive build=, a function": "make MODEL a function",
     r"\bgive start=(\{name: value\})?": "give a start with --set",
     r"\bgive sensors=": "give --sensor (to simulate, --like)",
