@@ -18,7 +18,7 @@ def diagnosed(model, y, n=1000, seed=0, **options):
 @pytest.mark.parametrize("options", [{}, {"auxiliary": True, "ess_threshold": 1}])
 def test_intervals_cover_the_exact_answer_on_the_nile(options):
     y = smc.datasets.load("nile")
-    exact, runs = smc.KalmanFilter(NILE).run(y), [diagnosed(NILE, y, seed=seed, **options) for seed in range(100)]
+    exact, runs = smc.KalmanFilter(NILE).run(y), [diagnosed(NILE, y, seed=seed, **options) for seed in range(150)]
     assert 0.9 <= np.mean([abs(run.mean - exact.mean) < 1.96 * run.mean_se for run in runs]) <= 0.98
     inside = [abs(run.log_likelihood - exact.log_likelihood) < 1.96 * run.log_likelihood_se[-1] for run in runs]
     assert 0.9 <= np.mean(inside) <= 0.98

@@ -127,7 +127,7 @@ def test_a_move_spreads_the_copies():
     assert distinct(None) < 350 and min(distinct(Hamiltonian(2)), distinct(Jitter())) > 950
 
 
-@settings(max_examples=4, deadline=None, derandomize=True)
+@settings(max_examples=6, deadline=None, derandomize=True)
 @given(cuts=st.sets(st.integers(1, 11), max_size=3), kind=st.sampled_from(["transition", "walk"]))
 def test_chunks_steps_and_pickles_give_the_numbers_of_one_run(cuts, kind):
     model, data, _ = problem("bent")

@@ -66,8 +66,9 @@ def test_a_manoeuvre_is_singers_model(dt):
 def test_it_beats_a_smoother_tuned_on_the_truth(drive):
     times, truth, fixes, result = drive
     error = truths.rmse(truths.in_metres(result), truth)
+    assert error < 0.8 * truths.tuned_error(times, fixes, truth)
     ratios = [error / truths.tuned_error(times, fixes, truth)]
-    for seed, kind in enumerate(("turns", "stop and go")):  # one track's ratio varies by 0.05 with the seeds
+    for seed, kind in enumerate(("turns", "stop and go")):
         when, path, seen = truths.simulate(kind, truths.VEHICLES["ship"], 30, 300, seed)
         found = truths.in_metres(smc.track(truths.as_table(when, seen), seed=1))
         ratios.append(truths.rmse(found, path) / truths.tuned_error(when, seen, path))
