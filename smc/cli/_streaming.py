@@ -146,7 +146,7 @@ class _Stream:
             _console.notes([f"Resuming from {path}."])
             self._head = []
             return
-        if changed := sorted(extras.get("reading", self._reading()).items() ^ self._reading().items()):
+        if changed := sorted(extras["reading"].items() ^ self._reading().items()):
             flag = changed[0][0].replace("_", "-")
             raise CheckpointError(f"{path} was written with another --{flag}. Resume with the flags of that run.")
         self._memory = Memory(extras["input"])

@@ -19,7 +19,7 @@ from smc.kernels.kalman_entries import plain
 from smc.linear import LinearGaussian, SwitchingLinear
 from smc.linear.affine import weighted_sum
 from smc.model.base import BaseModel, State, as_argument
-from smc.model.laws import Law
+from smc.model.laws import STATE_NOT_FINITE, Law
 from smc.model.step import Step
 from smc.rows import FIRST, MOVE, STAY
 
@@ -110,7 +110,7 @@ def _gaussian(name: str, model: Any, x: State, step: Step) -> tuple[list[Value],
     ratio = -np.logaddexp(np.log(1.0 - share) + (log_guide - log_own), np.log(share))
     size = ops.total(abs(value) for value in state)
     with lane.within(prior.context):
-        lane.require(size < math.inf, size, ModelError, "a state came out as {value}; check the arithmetic")
+        lane.require(size < math.inf, size, ModelError, STATE_NOT_FINITE)
     return wrapped(state, noise.angles), where(log_own > -math.inf, ratio, -math.inf)
 
 

@@ -22,6 +22,7 @@ from smc.kernels.kalman_rows import Slots
 from smc.kernels.kalman_unrolled import NOT_FINITE, as_move, as_sensor, check_finite, first_belief, weigh
 from smc.kernels.places import SOURCE, TARGET
 from smc.linear.conditional import ConditionallyLinear, Drift, independent_parts, is_normal, tied_noise
+from smc.model.laws import STATE_NOT_FINITE
 from smc.model.step import Step
 from smc.rows import FIRST, MOVE, Situation
 
@@ -87,5 +88,5 @@ def _draw_sampled(model: ConditionallyLinear, step: Step, drift: Drift, belief: 
         for part in independent_parts(drift.law):
             z += [plain(next(tied)) for _ in range(part.size)] if is_normal(part) else part._draw(lane)
         total = ops.total(abs(value) for value in z)
-        lane.require(total < math.inf, total, ModelError, "a state came out as {value}; check the arithmetic")
+        lane.require(total < math.inf, total, ModelError, STATE_NOT_FINITE)
     return [ops.wrap(value) if angle else value for value, angle in zip(z, model._layout.angles, strict=False)], belief

@@ -16,7 +16,7 @@ from smc.linear.gaussian import LinearGaussian
 from smc.linear.laws import Chained, Gaussian
 from smc.model import Model, Step
 from smc.model.base import State, as_argument, unwritten
-from smc.model.hints import add_hint
+from smc.model.hints import call_with_hints
 from smc.model.laws import DirectLane, Law
 from smc.rows import Situation
 
@@ -80,11 +80,7 @@ class ConditionallyLinear(Model):
         return made
 
     def _linear_model(self, z: State, step: Step) -> LinearGaussian:
-        try:
-            model = self.linear(as_argument(z), step)
-        except (TypeError, LookupError) as error:
-            add_hint(error, step)
-            raise
+        model = call_with_hints(self.linear, [as_argument(z)], step)
         if not isinstance(model, LinearGaussian):
             raise ModelError(f"{model!r:.80} was returned; return an smc.LinearGaussian")
         return model

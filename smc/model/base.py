@@ -14,7 +14,7 @@ from smc.distributions import Dirac, Distribution
 from smc.errors import ModelError, ParameterError, suggestion
 from smc.model import simulation
 from smc.model.fields import Parameters
-from smc.model.hints import add_hint
+from smc.model.hints import call_with_hints
 from smc.model.laws import DirectLane, Law, Simulated
 from smc.model.step import Step
 from smc.rows import FIRST, MOVE, Situation
@@ -150,11 +150,7 @@ class Model(BaseModel):
         context = f"{type(self).__name__}.{method}"
         with step._lane.within(context):
             step._draws = 0 if may_draw else None
-            try:
-                result = getattr(self, method)(*args, step)
-            except (TypeError, LookupError) as error:
-                add_hint(error, step)
-                raise
+            result = call_with_hints(getattr(self, method), args, step)
             drew, step._draws = step._draws, None
             if not isinstance(result, Distribution):
                 result = _as_state(result, may_draw)

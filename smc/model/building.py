@@ -18,7 +18,7 @@ import numpy as np
 
 from smc.compiler.adapting import adapt
 from smc.compiler.interpreter import PythonKernel, PythonLane, interpret
-from smc.compiler.kernel import Kernel, from_trace
+from smc.compiler.kernel import Kernel, from_trace, trace
 from smc.compiler.lanes import TracedLane
 from smc.compiler.tape import Untraceable, is_users
 from smc.errors import ModelError, SlowModelWarning, SMCError
@@ -53,23 +53,21 @@ class KernelBuilder:
         return self._row_by_row(body, situation) if read else self._interpreted(body, situation, traced)
 
     def _traced(self, body: ModelBody, situation: Situation, reader: Callable[[Any], Reader]) -> Kernel | Exception:
-        def trace(model: BaseModel) -> TracedLane:
-            lane = TracedLane()
-            try:
-                with np.errstate(all="ignore"):
+        def traced(model: BaseModel) -> TracedLane:
+            def named(lane: TracedLane) -> None:
+                try:
                     body(lane, model, Step(lane, situation, reader(lane), ROW))
-            except SMCError as error:
-                if lane.tape.context and not str(error).startswith(("in ", lane.tape.context)):
-                    error.args = (f"in {lane.tape.context}, {error}",)
-                raise
-            if lane.tape.refusal is not None:
-                raise lane.tape.refusal
-            return lane
+                except SMCError as error:
+                    if lane.tape.context and not str(error).startswith(("in ", lane.tape.context)):
+                        error.args = (f"in {lane.tape.context}, {error}",)
+                    raise
+
+            return trace(named)
 
         for adapted in (False, True):
             try:
                 model = self._adapted if adapted else self.model
-                lane = trace(model)
+                lane = traced(model)
                 break
             except (SMCError, MemoryError):
                 raise
@@ -79,7 +77,7 @@ class KernelBuilder:
         kernel = from_trace(lane)
         if kernel.words[0] not in _repeatable:
             # Noise from the model's own generator would be frozen into the kernel, the same for every particle.
-            if not np.array_equal(trace(model).tape.numbers(), kernel.constants, equal_nan=True):
+            if not np.array_equal(traced(model).tape.numbers(), kernel.constants, equal_nan=True):
                 return Untraceable("it draws random numbers of its own; use step.draw(Normal(0, 1)) and the like")
             _repeatable.add(kernel.words[0])
         return kernel

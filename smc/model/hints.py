@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from smc import distributions
 from smc.model.step import Step
 
 
-def add_hint(error: Exception, step: Step) -> None:
+def call_with_hints(method: Callable[..., Any], args: Sequence[Any], step: Step) -> Any:
+    """`method(*args, step)`, for one of a user's methods."""
+    try:
+        return method(*args, step)
+    except (TypeError, LookupError) as error:
+        _add_hint(error, step)
+        raise
+
+
+def _add_hint(error: Exception, step: Step) -> None:
     """Put the likely mend, if there is one, in the error's notes."""
     text, situation = str(error), step._situation
     if "NoneType" in text and situation.u_shape is None:

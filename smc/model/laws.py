@@ -17,7 +17,7 @@ from smc.errors import ModelError, UnsupportedError
 from smc.model.step import Observation, Step
 from smc.rows import Situation
 
-NOT_FINITE = "a state came out as {value}; check the arithmetic, and u for gaps"
+STATE_NOT_FINITE = "a state came out as {value}; check the arithmetic, and u for gaps"
 
 
 class Law:
@@ -36,7 +36,7 @@ class Law:
         with self.lane.within(self.context):
             values = self.distribution._draw(self.lane)
             size = ops.total(abs(value) for value in values)
-            self.lane.require(size < math.inf, size, ModelError, NOT_FINITE)
+            self.lane.require(size < math.inf, size, ModelError, STATE_NOT_FINITE)
         return [ops.wrap(v) if a else v for v, a in zip(values, self.angles, strict=True)] if self.angles else values
 
     def density(self, values: Sequence[Value]) -> Value:

@@ -28,6 +28,11 @@ _STEPS = Levels(0.15, 1.5, 1.0, 1.0, 0.5, 0.8, 1.0, 1.2, 0.8, 1.5, 1.0, 1.2, 1.0
 _SPREADS = np.array(Levels(2.0, 2.0, 2.5, 2.0, 1.5, 1.5, 1.5, 2.0, 1.2, 2.0, 1.2, 1.5, 2.0, 2.0))
 
 
+def assumed_noise(reported: float) -> float:
+    """The noise of fixes that are too few to tell it, from their reported accuracy, which may be NaN."""
+    return USUAL_NOISE if math.isnan(reported) else min(max(reported, 0.01), 1e4)
+
+
 def typical(noise: float, agility: float, dt: float) -> Levels:
     """Levels for a track that looks as if its velocity wandered by `agility` in a second, with fixes `dt` apart."""
     span = max(dt, (noise**2 * dt / agility**2) ** 0.25)  # the time over which a smoother averages
@@ -89,7 +94,7 @@ class Search:
         repeats = np.sum(timed & (np.hypot(rows.x, rows.y) < 1e-6) & (rows.stray < 1e-6))
         self._least_noise = 0.3 if repeats > 0.02 * len(timed) else 0.01
         if timed.sum() < 3:  # too few to tell noise from motion
-            self._least_noise = USUAL_NOISE if math.isnan(reported) else min(max(reported, 0.01), 1e4)
+            self._least_noise = assumed_noise(reported)
 
     def _likelihood(self, levels: Levels, n_particles: int, key: int) -> float:
         filter = new_filter(n_particles, key)

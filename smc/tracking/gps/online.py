@@ -18,7 +18,7 @@ from smc.filters import checkpoints
 from smc.filters.core import FilterState
 from smc.tracking.gps.chart import Anchor
 from smc.tracking.gps.filtering import COLUMNS, Belief, new_filter
-from smc.tracking.gps.fitting import SWITCHING, USUAL_NOISE, Search, typical
+from smc.tracking.gps.fitting import SWITCHING, Search, assumed_noise, typical
 from smc.tracking.gps.legs import SHORTEST_STEP, Leg, is_gap, lay_out, relative_accuracy, usual_accuracy
 from smc.tracking.gps.model import IS_SURPRISE, Levels, Row, inputs
 
@@ -91,7 +91,7 @@ class OnlineTracker:
 
     def _new(self, fix: tuple[float, ...], key: int) -> _Vehicle:
         accuracy = usual_accuracy(np.array(fix[3:]))
-        levels = typical(USUAL_NOISE if math.isnan(accuracy) else min(max(accuracy, 0.01), 1e4), 2.0, 1.0)
+        levels = typical(assumed_noise(accuracy), 2.0, 1.0)
         state, anchor = replace(self._blank, key=key), Anchor(fix[1], fix[2], 0.0)
         return _Vehicle(state, levels, levels, np.zeros((0, 5)), anchor, accuracy=accuracy)
 
