@@ -5,8 +5,8 @@ import numpy as np
 from benchmarks import workloads
 from benchmarks.filters import ours
 from benchmarks.timing import best_of, table
-from smc.compiler.frame import allocate
-from smc.compiler.kernel import compile_kernel
+from smc.compiler.runtime.frame import allocate
+from smc.compiler.runtime.kernel import compile_kernel
 
 N = 32_768  # enough to hide the call, and few enough to stay in the cache
 

@@ -9,7 +9,7 @@ import numpy as np
 import smc
 from benchmarks import workloads
 from benchmarks.timing import best_of, in_particles, table
-from smc.compiler import machine
+from smc.compiler.backend import jit
 from smc.distributions import Gamma, Normal, Uniform
 
 N_PARTICLES, N_STEPS, N_ITERATIONS, N_PEER_ITERATIONS = 200, 500, 1000, 40
@@ -26,10 +26,10 @@ def main():
         return smc.pmmh(pf, y, prior=PRIOR, n_draws=n // 2, n_warmup=n // 2, n_chains=n_chains)
 
     sample(2)
-    before = sum(machine.counts.values())
+    before = sum(jit.counts.values())
     seconds, posterior = best_of(lambda: sample(N_ITERATIONS), 2)
     four = best_of(lambda: sample(N_ITERATIONS // 2, 4), 1)[0] / (2 * N_ITERATIONS)
-    compiled, ours = sum(machine.counts.values()) - before, seconds / N_ITERATIONS
+    compiled, ours = sum(jit.counts.values()) - before, seconds / N_ITERATIONS
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "y.npy", y)
         script = Path(__file__).with_name("learning_particles.py")

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import smc
 from benchmarks.timing import table
-from smc.sampling.support import Support
+from smc.mcmc.support import Support
 
 N_PARTICLES = 200
 

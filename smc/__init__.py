@@ -30,11 +30,13 @@ if _typing.TYPE_CHECKING:
     from smc.filters.kalman import KalmanFilter
     from smc.filters.moves import Gibbs, Hamiltonian, Jitter, Metropolis
     from smc.filters.particle import ParticleFilter
-    from smc.filters.rao_blackwell import RaoBlackwellFilter
+    from smc.filters.rao_blackwell.filter import RaoBlackwellFilter
     from smc.filters.results import Estimate, History, Result
-    from smc.learning import Fit, Posterior, fit, particle_gibbs, pmmh
-    from smc.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
+    from smc.learning import Fit, Posterior, fit
+    from smc.learning.particle_gibbs import particle_gibbs
+    from smc.learning.pmmh import pmmh
     from smc.model import BatchModel, Model, Simulation, Step
+    from smc.model.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
     from smc.smoothing import FixedLagSmoother, SmoothedResult, smooth
     from smc.tracking import track
 
@@ -102,10 +104,10 @@ _HOMES = {
     "smc.filters.kalman": ("KalmanFilter",),
     "smc.filters.moves": ("Gibbs", "Hamiltonian", "Jitter", "Metropolis"),
     "smc.filters.particle": ("ParticleFilter",),
-    "smc.filters.rao_blackwell": ("RaoBlackwellFilter",),
+    "smc.filters.rao_blackwell.filter": ("RaoBlackwellFilter",),
     "smc.filters.results": ("Estimate", "History", "Result"),
     "smc.learning": ("Fit", "Posterior", "fit", "particle_gibbs", "pmmh"),
-    "smc.linear": ("ConditionallyLinear", "LinearGaussian", "SwitchingLinear"),
+    "smc.model.linear": ("ConditionallyLinear", "LinearGaussian", "SwitchingLinear"),
     "smc.model": ("BatchModel", "Model", "Simulation", "Step"),
     "smc.smoothing": ("FixedLagSmoother", "SmoothedResult", "smooth"),
     "smc.tracking": ("track",),

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
-from smc.compiler.frame import BLOCK, address
+from smc.compiler.runtime.frame import BLOCK, address
+from smc.engine import registers as at
+from smc.engine.resampling import parents_of
 from smc.errors import ArgumentError
-from smc.kernels import places as at
-from smc.kernels.resampling import parents_of
 
 __all__ = ["multinomial", "residual", "stratified", "systematic"]
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from smc.compiler.frame import allocate
-from smc.compiler.kernel import compile_kernel
+from smc.compiler.runtime.frame import allocate
+from smc.compiler.runtime.kernel import compile_kernel
 
 
 def run_body(body, columns, n_outputs=1, *, n=None, make=compile_kernel, key=0, step=0):

@@ -11,14 +11,15 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "_version"},
     {"compiler", "arguments", "progress"},
-    {"data", "rows", "distributions", "model", "linear"},
-    {"kernels", "io", "plot"},
+    {"data", "timeline", "distributions", "model"},
+    {"io", "checkpoint", "plot"},
+    {"engine", "gaussian", "mcmc"},
     {"filters", "resampling", "datasets"},
     {"smoothing", "sampling", "batch"},
     {"learning"},
     {"tracking"},
     {"models"},
-    {"cli"},
+    {"cli", "online"},
     {"__main__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}

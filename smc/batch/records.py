@@ -17,8 +17,8 @@ from smc.data import Data
 from smc.errors import ArgumentError, DataError, UnsupportedError
 from smc.filters.base import Filter
 from smc.filters.core import FilterState, past_row
-from smc.rows import Rows, read_rows
-from smc.rows.values import is_pandas
+from smc.timeline import Rows, read_rows
+from smc.timeline.values import is_pandas
 
 Job = tuple[int, Any, dict[str, Any]]  # its position, its record, and its times, inputs and sensors
 

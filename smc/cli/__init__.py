@@ -1,5 +1,5 @@
 """The `smc` command."""
 
-from smc.cli._main import main
+from smc.cli.entry import main
 
 __all__ = ["main"]

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from smc.compiler.tape import Symbol
+from smc.compiler.ir.tape import Symbol
 
 Value: TypeAlias = Any  # a Symbol, a float, or an array with an entry for each particle
 

@@ -1,11 +1,11 @@
 """The distributions that a model's methods return. Each also works alone, through `sample` and `logpdf`."""
 
-from smc.distributions._base import Distribution
-from smc.distributions._circular import VonMises, WrappedNormal
-from smc.distributions._compound import Independent, Mixture
-from smc.distributions._continuous import Beta, Dirac, Exponential, Gamma, Laplace, LogNormal, StudentT, Uniform
-from smc.distributions._discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
-from smc.distributions._normal import MultivariateNormal, Normal
+from smc.distributions.base import Distribution
+from smc.distributions.circular import VonMises, WrappedNormal
+from smc.distributions.compound import Independent, Mixture
+from smc.distributions.continuous import Beta, Dirac, Exponential, Gamma, Laplace, LogNormal, StudentT, Uniform
+from smc.distributions.discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
+from smc.distributions.normal import MultivariateNormal, Normal
 
 __all__ = [
     "Bernoulli",

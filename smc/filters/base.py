@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
+from smc.engine import registers as at
+from smc.engine.recipe import Layout
+from smc.engine.runner import PastRow, Record, Runner
 from smc.errors import ArgumentError, DataError, DataWarning, at_step
 from smc.filters.core import FilterCore, past_row
-from smc.filters.recipe import Layout
 from smc.filters.results import Estimate, History, Result
-from smc.filters.runner import PastRow, Record, Runner
-from smc.kernels import places as at
 from smc.progress import Progress
-from smc.rows import FIRST, HEADER, REPEAT, START, STAY, Position, Rows, Situation, blank_rows, read_row, read_rows
+from smc.timeline import FIRST, HEADER, REPEAT, START, STAY, Position, Rows, Situation, blank_rows, read_row, read_rows
 
 _QUANTILE_BYTES = 2**25  # of clouds held at once while quantiles are taken
 _UNDATED = "The rows so far have dates and the forecast has none, so its rows are one second apart. Give times=."

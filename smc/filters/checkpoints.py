@@ -17,13 +17,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from smc.checkpoint import format as checkpoint
+from smc.checkpoint.fingerprint import Description
+from smc.engine.recipe import Layout, triangle
+from smc.engine.runner import PastRow
 from smc.errors import CheckpointError
-from smc.filters.checkpoint_models import Description
 from smc.filters.core import FilterCore, FilterState
-from smc.filters.recipe import Layout, triangle
-from smc.filters.runner import PastRow
-from smc.io import checkpoint
-from smc.rows import DT, FIRST, HEADER, INDEX, MOVE, REPEAT, START, STAY, TIME, Position, Situation
+from smc.timeline import DT, FIRST, HEADER, INDEX, MOVE, REPEAT, START, STAY, TIME, Position, Situation
 
 Content = dict[str, Any]
 

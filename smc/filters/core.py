@@ -16,14 +16,14 @@ from typing import Any, Self
 import numpy as np
 
 from smc import arguments
+from smc.engine import registers as at
+from smc.engine.assembly import SCHEMES
+from smc.engine.recipe import Columns, Extension, Layout, Recipe
+from smc.engine.runner import PastRow, Record, Runner, check_cloud_fits
+from smc.engine.stages import Plan
 from smc.errors import ArgumentError, DegeneracyWarning, SMCError, UnsupportedError, at_step
-from smc.filters.assembly import SCHEMES
-from smc.filters.recipe import Columns, Extension, Layout, Recipe
-from smc.filters.runner import PastRow, Record, Runner, check_cloud_fits
-from smc.filters.stages import Plan
-from smc.kernels import places as at
 from smc.model.base import BaseModel
-from smc.rows import START, Position, Rows, Situation
+from smc.timeline import START, Position, Rows, Situation
 
 _CHUNK_SECONDS = 0.15  # Ctrl-C and the progress bar get their turn this often
 _PACKAGE = str(Path(__file__).parents[1])

@@ -9,8 +9,8 @@ import numpy as np
 from smc.errors import UnsupportedError
 from smc.filters.base import Filter
 from smc.filters.core import checked_model
-from smc.filters.rao_blackwell_switching import SwitchingRecipe
-from smc.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
+from smc.filters.rao_blackwell.switching import SwitchingRecipe
+from smc.model.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
 
 
 def check_linear(model: Any) -> None:

@@ -8,19 +8,20 @@ from typing import Any
 
 from smc import arguments
 from smc.compiler import ops
-from smc.compiler.kernel import Kernel
 from smc.compiler.ops import Value
+from smc.compiler.runtime.kernel import Kernel
+from smc.engine.recipe import Layout, Recipe, reweighed
+from smc.engine.registers import SOURCE, TARGET
+from smc.engine.stages import Apply, Plan, Resample, Stage, Weigh
 from smc.errors import ArgumentError
-from smc.filters import proposals, proposals_auxiliary
 from smc.filters.base import Filter
 from smc.filters.core import checked_count, checked_model
-from smc.filters.diagnostics import diagnostics_for
-from smc.filters.recipe import Layout, Recipe, reweighed
-from smc.filters.stages import Apply, Plan, Resample, Stage, Weigh
-from smc.kernels.places import SOURCE, TARGET
+from smc.filters.diagnostics.standard_errors import diagnostics_for
+from smc.filters.proposals import auxiliary as proposals_auxiliary
+from smc.filters.proposals import base as proposals
 from smc.model.base import BaseModel
 from smc.model.step import Step
-from smc.rows import MOVE, Situation
+from smc.timeline import MOVE, Situation
 
 
 class ParticleRecipe(Recipe):

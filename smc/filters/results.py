@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smc.compiler import ops
+from smc.engine import registers as at
 from smc.errors import DataError
-from smc.kernels import places as at
-from smc.rows.clock import Position, shown
+from smc.timeline.clock import Position, shown
 
 if TYPE_CHECKING:
     import pandas as pd

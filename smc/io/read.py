@@ -18,14 +18,15 @@ import pandas as pd
 
 from smc.data import Data
 from smc.errors import DataError, DataWarning
-from smc.io import _sources, _text
-from smc.io._clock import to_seconds
-from smc.io._fixes import HELD_STEP, FixReader, Repeats
-from smc.io._journeys import check_one_vehicle, spread_cut_times
-from smc.io._rows import RowReader, is_blank
-from smc.io._sheet import Cells, Sheet
+from smc.io.gps.fixes import HELD_STEP, FixReader, Repeats
+from smc.io.gps.journeys import check_one_vehicle, spread_cut_times
 from smc.io.options import ReadOptions
 from smc.io.records import Fix, LineError, Problem, Row, Time, quote
+from smc.io.table import sources
+from smc.io.table import text as _text
+from smc.io.table.clock import to_seconds
+from smc.io.table.rows import RowReader, is_blank
+from smc.io.table.sheet import Cells, Sheet
 
 __all__ = ["Fixes", "Table", "read_fixes", "read_table"]
 
@@ -80,7 +81,7 @@ def read_table(
         opened = _open(source, options, notes)
         if opened.sheet is None or opened.is_gps:
             frame = _fixes(opened, options, notes).frame
-            opened = _Opened(_sources.frame_sheet(frame if options.observe else frame.iloc[:, :3]))
+            opened = _Opened(sources.frame_sheet(frame if options.observe else frame.iloc[:, :3]))
             size = 2
         name = Path(source).stem if isinstance(source, str | os.PathLike) else None
         table = _table(opened, options, size, notes, name)
@@ -99,7 +100,7 @@ def read_fixes(source: Source, options: ReadOptions | None = None, *, warn: bool
         fixes = _fixes(_open(source, options, notes), options, notes)
     if isinstance(source, pd.DataFrame | Data) and fixes.group_name is not None:
         # Give back the caller's own values, not their text.
-        for name, column in _sources.as_frame(source).items():
+        for name, column in sources.as_frame(source).items():
             if str(name).strip() == fixes.group_name and column.dtype.kind in "iu":
                 fixes.frame["group"] = fixes.frame["group"].map({str(value): value for value in column.unique()})
     _warn(notes, warn)
@@ -108,20 +109,20 @@ def read_fixes(source: Source, options: ReadOptions | None = None, *, warn: bool
 
 def _open(source: Source, options: ReadOptions, notes: list[str]) -> _Opened:
     if not isinstance(source, str | os.PathLike):
-        return _Opened(_sources.frame_sheet(_sources.as_frame(source)))
+        return _Opened(sources.frame_sheet(sources.as_frame(source)))
     path = Path(os.path.expanduser(source))
     text = _text.read_text(path, options.encoding, notes)
     kind = _text.detect_format(text)
     if kind == "xml" or (kind == "table" and "<gpx" in text[:5000]):
-        from smc.io._gpx import gpx_sheet
+        from smc.io.gps.gpx import gpx_sheet
 
         return _Opened(gpx_sheet(text, notes), is_gps=True)
     if kind == "nmea" or (path.suffix.lower() == ".nmea" and "$G" in text):
-        from smc.io._nmea import merge_instants, nmea_fixes
+        from smc.io.gps.nmea import merge_instants, nmea_fixes
 
-        lines = enumerate(_sources.split_lines(text), 1)
+        lines = enumerate(sources.split_lines(text), 1)
         return _Opened(None, merge_instants(nmea_fixes(lines, patience=math.inf)), is_gps=True)
-    return _Opened(*_sources.json_sheet(text)) if kind == "json" else _Opened(_sources.text_sheet(text, options, notes))
+    return _Opened(*sources.json_sheet(text)) if kind == "json" else _Opened(sources.text_sheet(text, options, notes))
 
 
 def _table(opened: _Opened, options: ReadOptions, size: int | None, notes: list[str], name: str | None) -> Table:

@@ -9,12 +9,14 @@ from dataclasses import replace
 from typing import IO, Any, Generic, TypeVar
 
 from smc.errors import DataError, DataWarning
-from smc.io import _cells, _layout, _text
-from smc.io._fixes import HELD_STEP, FixReader, Repeats
-from smc.io._rows import RowReader
-from smc.io._sheet import Cells, Sheet, json_cells, json_value
+from smc.io.gps.fixes import HELD_STEP, FixReader, Repeats
 from smc.io.options import MAX_COLUMNS, MAX_LINE, MAX_PREAMBLE, ReadOptions
 from smc.io.records import Fix, LineError, Problem, Row
+from smc.io.table import cells as _cells
+from smc.io.table import layout as _layout
+from smc.io.table import text as _text
+from smc.io.table.rows import RowReader
+from smc.io.table.sheet import Cells, Sheet, json_cells, json_value
 
 __all__ = ["Fix", "Problem", "Row", "stream_fixes", "stream_rows"]
 
@@ -200,7 +202,7 @@ class _FixParser(_Parser[Fix]):
 
 def _nmea(lines: Iterator[_Numbered]) -> Iterator[Fix | Problem]:
     """The first sentence with a position speaks for its instant."""
-    from smc.io._nmea import nmea_fixes
+    from smc.io.gps.nmea import nmea_fixes
 
     last = None
     for item in nmea_fixes(lines, patience=1):

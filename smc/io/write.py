@@ -47,9 +47,9 @@ def write_track(frame: pd.DataFrame, target: Target, format: str | None = None) 
     `format` is "csv", "gpx" or "geojson", by default from the path's suffix. Each value of a `group` column becomes
     a track of its own, and a line is broken where a `segment` column changes.
     """
-    from smc.io import _geo
+    from smc.io.gps import geo
 
-    writers = {"csv": write_csv, "gpx": _geo.write_gpx, "geojson": _geo.write_geojson}
+    writers = {"csv": write_csv, "gpx": geo.write_gpx, "geojson": geo.write_geojson}
     if format is None:
         format = track_format(target) if isinstance(target, str | os.PathLike) else "csv"
     if format not in writers:

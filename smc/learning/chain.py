@@ -17,12 +17,12 @@ from smc.batch import BatchError, run_jobs
 from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, SMCWarning
 from smc.filters.base import Filter
 from smc.filters.core import past_row
-from smc.learning.climb import Climb, Objective
 from smc.learning.likelihood import Likelihood, key_of, new_seed, noise_of
+from smc.learning.optimise import Climb, Objective
 from smc.learning.posterior import Posterior
 from smc.learning.space import Prior
 from smc.progress import Progress
-from smc.rows import Rows
+from smc.timeline import Rows
 
 Kept = dict[str, Any]  # one draw: its "point", its statistics and perhaps its "path" and "modes"
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
+from smc.engine.runner import Record
 from smc.errors import DataError, FieldError, ImpossibleObservationError, ModelError, UnsupportedError
 from smc.filters.base import Filter
-from smc.filters.runner import Record
 from smc.learning.space import Space
 from smc.progress import Progress
-from smc.rows import Rows, read_rows
+from smc.timeline import Rows, read_rows
 
 ROUND_OFF = 1e-7  # noise below this, in a log-likelihood, is none
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from smc.sampling.chains import Chains
+from smc.mcmc.chains import Chains
 
 
 class Posterior(Chains):

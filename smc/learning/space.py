@@ -12,8 +12,8 @@ import numpy as np
 
 from smc.distributions import Distribution
 from smc.errors import ArgumentError, FieldError, UnsupportedError, suggestion
+from smc.mcmc.support import Support
 from smc.model.base import BaseModel
-from smc.sampling.support import Support
 
 Build = Callable[..., BaseModel]
 Values = dict[str, Any]  # by name: a float, or an array

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smc.learning.climb import Objective, Spent
 from smc.learning.likelihood import noise_of
+from smc.learning.optimise import Objective, Spent
 
 _PRECISION = 0.04  # the Monte Carlo error to aim for, as a share of the standard error
 _LEAST_RADIUS, _MOST_RADIUS = 0.02, 2.0  # of the design, in standard errors

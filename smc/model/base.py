@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smc.compiler import arrays
+from smc.compiler.frontend import arrays
 from smc.compiler.ops import Value
 from smc.distributions import Dirac, Distribution
 from smc.errors import ModelError, ParameterError, suggestion
@@ -17,7 +17,7 @@ from smc.model.fields import Parameters
 from smc.model.hints import call_with_hints
 from smc.model.laws import DirectLane, Law, Simulated
 from smc.model.step import Step
-from smc.rows import FIRST, MOVE, Situation
+from smc.timeline import FIRST, MOVE, Situation
 
 State = Sequence[Value]
 

@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smc.compiler.lanes import Source
 from smc.compiler.ops import Value
-from smc.distributions._base import Distribution, Flags
+from smc.compiler.runtime.lanes import Source
+from smc.distributions.base import Distribution, Flags
 from smc.errors import ModelError, UnsupportedError
 from smc.model.base import BaseModel, State, unwritten
 from smc.model.laws import Law

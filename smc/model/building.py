@@ -16,15 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from smc.compiler.adapting import adapt
-from smc.compiler.interpreter import PythonKernel, PythonLane, interpret
-from smc.compiler.kernel import Kernel, from_trace, trace
-from smc.compiler.lanes import TracedLane
-from smc.compiler.tape import Untraceable, is_users
+from smc.compiler.frontend.adapting import adapt
+from smc.compiler.ir.tape import Untraceable, is_users
+from smc.compiler.runtime.interpreter import PythonKernel, PythonLane, interpret
+from smc.compiler.runtime.kernel import Kernel, from_trace, trace
+from smc.compiler.runtime.lanes import TracedLane
 from smc.errors import ModelError, SlowModelWarning, SMCError
 from smc.model.base import BaseModel
 from smc.model.step import ROW, Reader, Step
-from smc.rows import Situation
+from smc.timeline import Situation
 
 ModelBody = Callable[[Any, Any, Step], None]  # (lane, model, step); it must use this model, and no other reference
 

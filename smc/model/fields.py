@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from smc.compiler.arrays import Table
+from smc.compiler.frontend.arrays import Table
 from smc.errors import FieldError, ParameterError, suggestion
 
 _NOT_FIELDS = ("states", "angles")

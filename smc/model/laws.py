@@ -9,13 +9,13 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smc.compiler import ops
-from smc.compiler.interpreter import GeneratorSource, naming
-from smc.compiler.lanes import Source
 from smc.compiler.ops import Value
-from smc.distributions._base import Distribution, Flags, Moments
+from smc.compiler.runtime.interpreter import GeneratorSource, naming
+from smc.compiler.runtime.lanes import Source
+from smc.distributions.base import Distribution, Flags, Moments
 from smc.errors import ModelError, UnsupportedError
 from smc.model.step import Observation, Step
-from smc.rows import Situation
+from smc.timeline import Situation
 
 STATE_NOT_FINITE = "a state came out as {value}; check the arithmetic, and u for gaps"
 

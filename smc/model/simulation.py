@@ -12,7 +12,7 @@ from smc.compiler import ops
 from smc.data import Data
 from smc.errors import ModelError, SMCError, at_step
 from smc.model.laws import DirectLane, Law
-from smc.rows import blank_rows
+from smc.timeline import blank_rows
 
 if TYPE_CHECKING:
     from smc.model.base import BaseModel

@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from smc.compiler import arrays
+from smc.compiler.frontend import arrays
+from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value
-from smc.compiler.tape import Symbol
 from smc.distributions import Distribution
 from smc.errors import ModelError
-from smc.rows import DT, HEADER, INDEX, TIME, Situation
+from smc.timeline import DT, HEADER, INDEX, TIME, Situation
 
 ROW = 2  # the port through which kernels see the current row
 

@@ -1,16 +1,16 @@
 """Monte Carlo methods for targets that do not change with time. Each estimate comes with its standard error."""
 
-from smc.sampling.chains import Chains
-from smc.sampling.diagnostics import effective_sample_size, rhat, standard_error
+from smc.mcmc.chains import Chains
+from smc.mcmc.diagnostics import effective_sample_size, rhat, standard_error
+from smc.sampling.bayes_net import BayesNet
 from smc.sampling.direct import chernoff_sample_size, expectation, hoeffding_sample_size, integrate, inverse_transform
-from smc.sampling.dynamics import hamiltonian
 from smc.sampling.estimates import Estimate, Sample
-from smc.sampling.fields import MarkovField
-from smc.sampling.networks import BayesNet
-from smc.sampling.rejecting import adaptive_rejection, rejection
+from smc.sampling.hmc import hamiltonian
+from smc.sampling.importance import importance, importance_resampling
+from smc.sampling.markov_field import MarkovField
+from smc.sampling.metropolis import gibbs, metropolis
+from smc.sampling.rejection import adaptive_rejection, rejection
 from smc.sampling.tempering import anneal, tempered
-from smc.sampling.updates import gibbs, metropolis
-from smc.sampling.weighting import importance, importance_resampling
 
 __all__ = [
     "BayesNet",

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from smc.arguments import require_memory, whole
 from smc.distributions import Uniform
 from smc.errors import ArgumentError, ModelError
+from smc.mcmc.support import Support
 from smc.sampling.estimates import Estimate, Sample
 from smc.sampling.functions import Function, Law, generator
-from smc.sampling.support import Support
 
 _BATCH = 1 << 16
 

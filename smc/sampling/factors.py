@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smc.compiler.native import jit
+from smc.compiler.runtime.native import jit
 
 # Stands for the log of zero. A valid state never moves to an invalid one, and an invalid one can find its way out.
 FORBIDDEN = -1e9

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from smc.arguments import key_from, require_memory
-from smc.compiler import arrays, frame
-from smc.compiler.adapting import adapt
-from smc.compiler.interpreter import naming
-from smc.compiler.kernel import Body, Kernel, from_trace, trace
-from smc.compiler.lanes import Lane
+from smc.compiler.frontend import arrays
+from smc.compiler.frontend.adapting import adapt
 from smc.compiler.ops import Value
+from smc.compiler.runtime import frame
+from smc.compiler.runtime.interpreter import naming
+from smc.compiler.runtime.kernel import Body, Kernel, from_trace, trace
+from smc.compiler.runtime.lanes import Lane
 from smc.distributions import Distribution
 from smc.errors import ArgumentError, ModelError, ParameterError
 

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from smc.arguments import require_memory, whole
 from smc.errors import ArgumentError, ModelError
+from smc.mcmc.chains import Chains
+from smc.mcmc.diagnostics import FEWEST_DRAWS
+from smc.mcmc.support import Support
 from smc.progress import Progress
-from smc.sampling.chains import Chains
-from smc.sampling.diagnostics import FEWEST_DRAWS
 from smc.sampling.functions import LogDensity
-from smc.sampling.support import Support
 
 
 @dataclasses.dataclass

@@ -14,11 +14,11 @@ from smc import resampling
 from smc.arguments import fraction, whole
 from smc.distributions import Uniform
 from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, UnsupportedError
-from smc.kernels import mcmc
+from smc.mcmc import accept as mcmc
+from smc.mcmc.support import Support
 from smc.progress import Progress
 from smc.sampling.estimates import Sample
 from smc.sampling.functions import Law, LogDensity, generator
-from smc.sampling.support import Support
 
 _ISLANDS = 20
 _MOST_STAGES = 2000

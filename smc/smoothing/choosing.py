@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from smc import arguments
+from smc.engine.recipe import Layout
 from smc.errors import UnsupportedError
 from smc.filters.base import Filter
-from smc.filters.rao_blackwell_recipe import KalmanRecipe
-from smc.filters.recipe import Layout
-from smc.smoothing.gaussians import MixedPaths, SwitchingPaths
-from smc.smoothing.paths import Paths
-from smc.smoothing.states import StatePaths
+from smc.filters.rao_blackwell.recipe import KalmanRecipe
+from smc.smoothing.ffbsi.paths import Paths
+from smc.smoothing.ffbsi.states import StatePaths
+from smc.smoothing.rao_blackwell import MixedPaths, SwitchingPaths
 
 
 def checked_filter(filter: Any, caller: str) -> Filter:

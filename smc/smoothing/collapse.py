@@ -10,7 +10,7 @@ import numpy as np
 from smc.errors import DegeneracyWarning, UnsupportedError
 from smc.filters.base import Filter
 from smc.filters.core import _outside
-from smc.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
+from smc.model.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
 
 _ENOUGH_WHEN_STUCK = 100  # different particles, for an answer that no change of line has helped
 

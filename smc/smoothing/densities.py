@@ -11,11 +11,11 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.distributions import Dirac, Distribution, Independent, Mixture, MultivariateNormal
-from smc.distributions._base import Elementwise, Flags
+from smc.distributions.base import Elementwise, Flags
 from smc.errors import UnsupportedError
-from smc.linear.laws import Chained, InMode, Switched, pick
 from smc.model.base import BaseModel
 from smc.model.laws import Law
+from smc.model.linear.laws import Chained, InMode, Switched, pick
 
 # A point that lies on one ancestor's atom came from there, whatever density the others give it. So each direction
 # without spread counts as a density this large, on the log scale.

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smc import arguments
+from smc.engine import registers as at
+from smc.engine.runner import Record
 from smc.errors import MemoryLimitError, ModelError
 from smc.filters.base import Filter
 from smc.filters.core import FilterState, past_row
 from smc.filters.results import Result
-from smc.filters.runner import Record
-from smc.kernels import places as at
-from smc.rows import Rows
+from smc.timeline import Rows
 
 _DEFAULT_BUDGET = 2**29
 _STATE_OVERHEAD = 1000  # bytes of Python objects in a checkpoint

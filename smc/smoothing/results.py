@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from smc.filters.recipe import Columns
+from smc.engine.recipe import Columns
 from smc.filters.results import Result, Text
 
 

@@ -10,13 +10,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from smc.compiler import arrays, ops
+from smc.compiler import ops
+from smc.compiler.frontend import arrays
 from smc.compiler.ops import Value
 from smc.distributions import Distribution, MultivariateNormal
 from smc.errors import DataError, ParameterError
-from smc.linear.affine import weighted_sum
 from smc.model import Step
 from smc.model.fields import Parameters
+from smc.model.linear.affine import weighted_sum
 
 Matrix = list[list[Value]]
 _AXES = ("x", "y", "z")

@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smc.compiler import ops
-from smc.compiler.interpreter import GeneratorSource
-from smc.compiler.lanes import Source
 from smc.compiler.ops import Value
+from smc.compiler.runtime.interpreter import GeneratorSource
+from smc.compiler.runtime.lanes import Source
 from smc.distributions import Distribution
-from smc.distributions._base import Flags, Moments
+from smc.distributions.base import Flags, Moments
 from smc.errors import DataError, ParameterError, UnsupportedError
 from smc.model import Step
 from smc.tracking.sensors import Sensor, State

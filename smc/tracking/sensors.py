@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from smc.compiler import ops
-from smc.compiler.lanes import Source
 from smc.compiler.ops import Value
+from smc.compiler.runtime.lanes import Source
 from smc.distributions import Distribution, Independent, Normal, StudentT
-from smc.distributions._base import Flags
+from smc.distributions.base import Flags
 from smc.errors import ModelError, ParameterError
 from smc.model import Step
 from smc.tracking.motion import Part

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from smc.compiler import ops
-from smc.compiler.lanes import Source
 from smc.compiler.ops import Value
+from smc.compiler.runtime.lanes import Source
 from smc.distributions import Distribution, Independent, Mixture, Normal
-from smc.distributions._base import Flags, Moments
+from smc.distributions.base import Flags, Moments
 from smc.errors import DataError, ParameterError, suggestion
-from smc.linear import LinearGaussian
 from smc.model import Model, Step
+from smc.model.linear import LinearGaussian
 from smc.tracking.motion import Motion, Part
 from smc.tracking.scans import Returns, Scan
 from smc.tracking.sensors import Position, Sensor

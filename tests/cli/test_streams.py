@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import smc
-from smc.cli import _answers
+from smc.online import answers as _answers
 
 FILTER = "filter growth - -n 50 --seed 1"
 Y = smc.models.Growth().simulate(150, seed=4).observations[:, 0].tolist()

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from smc.compiler import bits, cache, machine
-from smc.compiler.derivatives import jacobian
-from smc.compiler.frame import allocate
-from smc.compiler.interpreter import interpret
-from smc.compiler.kernel import compile_kernel
+from smc.compiler.backend import cache, jit, philox
+from smc.compiler.frontend.derivatives import jacobian
+from smc.compiler.runtime.frame import allocate
+from smc.compiler.runtime.interpreter import interpret
+from smc.compiler.runtime.kernel import compile_kernel
 from tests.support import run_body
 
 
@@ -14,7 +14,7 @@ def test_philox_gives_the_published_answers():
     """The known-answer vectors of the Random123 library."""
 
     def words(key, counter):
-        return [int(word) for word in bits.philox(np.uint64(key), *map(np.uint64, counter))]
+        return [int(word) for word in philox.philox(np.uint64(key), *map(np.uint64, counter))]
 
     assert words(0, [0] * 4) == [0x6627E8D5E169C58D, 0xBC57AC4C9B00DBD8]
     digits = [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344]
@@ -73,26 +73,26 @@ def test_the_disk_cache_serves_intact_code_from_a_private_folder(tmp_path, monke
     assert cache.load("name") == b"code"
     (path := cache.folder() / "name").write_bytes(path.read_bytes()[:-1])
     assert cache.load("name") is None
-    before = machine.counts["compiled"]
+    before = jit.counts["compiled"]
     run_body(lambda lane: lane.write(1, 6, lane.index), [], 7, n=1)
-    assert machine.counts["compiled"] == before + 1 == before + len(list(cache.folder().glob("kernel_*")))
+    assert jit.counts["compiled"] == before + 1 == before + len(list(cache.folder().glob("kernel_*")))
     cache.folder().chmod(0o777)
     assert cache.folder() is None
 
 
 @pytest.mark.parametrize("widths", [(4, 16), (16, 32), (32, 64)])
 def test_draws_are_the_same_at_any_vector_width(widths, monkeypatch):
-    usual, (*tools, version) = run_body(draws, [], 3, n=300), machine._toolchain()
-    monkeypatch.setattr(machine, "_widths", lambda tape: widths)
-    monkeypatch.setattr(machine, "_toolchain", lambda: (*tools, f"{version}{widths}"))
-    monkeypatch.setattr(machine, "_addresses", {})
+    usual, (*tools, version) = run_body(draws, [], 3, n=300), jit._toolchain()
+    monkeypatch.setattr(jit, "_widths", lambda tape: widths)
+    monkeypatch.setattr(jit, "_toolchain", lambda: (*tools, f"{version}{widths}"))
+    monkeypatch.setattr(jit, "_addresses", {})
     assert np.array_equal(run_body(draws, [], 3, n=300), usual)
 
 
 def test_normals_are_the_box_muller_pairs_of_their_bits():
     found = run_body(lambda lane: lane.write(1, 0, lane.normal()), [], n=1600, key=5, step=3)[0].reshape(100, 2, 8)
     with np.errstate(over="ignore"):
-        blocks = [bits.philox(*map(np.uint64, (5, block, 3, 3, 0))) for block in range(400)]
+        blocks = [philox.philox(*map(np.uint64, (5, block, 3, 3, 0))) for block in range(400)]
     words = np.array(blocks).reshape(100, 4, 2).transpose(0, 2, 1).reshape(100, 8)
     radius = np.sqrt(-2 * np.log(((words >> 24) + 0.5) / 2**40))
     angle = np.pi / 2 * ((words & 3) + ((words >> 2 & 2**22 - 1) + 0.5) / 2**22 - 0.5)

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import smc.distributions as d
-from smc.compiler import machine
-from smc.compiler.interpreter import interpret
+from smc.compiler.backend import jit
+from smc.compiler.runtime.interpreter import interpret
 from smc.errors import ArgumentError, DataError, ParameterError
 from tests.support import compiled, run_body
 
@@ -109,7 +109,7 @@ def test_new_values_do_not_recompile(kind):
     known = []
     for values in [values for case, values, _ in CASES if case is kind]:  # noqa: B007
         run_body(body, [np.zeros(4)])
-        known.append(machine.counts.total())
+        known.append(jit.counts.total())
     assert len(set(known)) == 1
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import smc
+from smc.checkpoint import format as checkpoint
 from smc.filters import checkpoints
-from smc.io import checkpoint
 from tests.fixtures import checkpoints as kept
 from tests.fixtures.checkpoints import FILTERS, SMOOTHERS, TIMES, Y, build, drifting, shown, switching
 

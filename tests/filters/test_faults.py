@@ -11,7 +11,7 @@ import pytest
 
 import smc
 from smc.distributions import Dirac, Normal, Uniform
-from smc.filters import assembly
+from smc.engine import assembly
 from tests.exact import Pair, Walk, assert_matches, walk_exact
 
 both_ways = pytest.mark.parametrize("compile", [True, False])
@@ -249,7 +249,7 @@ def test_a_filter_holds_the_kernels_that_it_points_to(monkeypatch):
         made.extend(map(weakref.ref, kernels))
         return kernels
 
-    monkeypatch.setattr("smc.filters.runner.weighing_kernels", uncached)
+    monkeypatch.setattr("smc.engine.runner.weighing_kernels", uncached)
     pf = smc.ParticleFilter(Walk(), 100, seed=0)
     pf.step(0.0)
     assert made and all(kernel() is not None for kernel in made)

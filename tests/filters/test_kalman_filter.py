@@ -7,9 +7,9 @@ import scipy.stats
 from filterpy.kalman import KalmanFilter as Filterpy
 
 import smc
-from smc.compiler import machine
+from smc.compiler.backend import jit
 from smc.distributions import StudentT
-from tests.linear.exact import assert_exact, kalman, random_cov, random_parts
+from tests.model.linear.exact import assert_exact, kalman, random_cov, random_parts
 
 pytestmark = pytest.mark.filterwarnings("error::smc.SlowModelWarning")
 
@@ -152,9 +152,9 @@ def test_integers_and_new_values():
     result = smc.KalmanFilter(level(Q=2, R=3)).run([1, 2])
     assert result.mean.dtype == np.float64
     assert result.mean[0, 0] == 0.25
-    before = machine.counts.total()
+    before = jit.counts.total()
     assert smc.KalmanFilter(level(Q=1, R=1)).run([1, 2]).mean[0, 0] == 0.5
-    assert machine.counts.total() == before
+    assert jit.counts.total() == before
 
 
 @BOTH_PATHS

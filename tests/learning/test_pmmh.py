@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import smc
-from smc.compiler import machine
+from smc.compiler.backend import jit
 from smc.distributions import Beta, Dirac, Mixture, Normal, Poisson, Uniform
 from tests.learning.problems import (
     NILE,
@@ -72,12 +72,12 @@ def test_chains_differ_but_do_not_depend_on_the_executor_and_nothing_is_recompil
         pf = smc.ParticleFilter(Shifted(), 50, seed=3)
         return smc.pmmh(pf, SHIFTED, prior=SHIFT, build=lambda shift: Shifted(shift), executor=executor, **BRIEF)
 
-    usual, counts = run(None).samples["shift"], dict(machine.counts)
+    usual, counts = run(None).samples["shift"], dict(jit.counts)
     assert not np.array_equal(*usual)
     with ThreadPoolExecutor(1) as threads, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
         for executor in (threads, processes):
             assert np.array_equal(run(executor).samples["shift"], usual)
-    assert dict(machine.counts) == counts
+    assert dict(jit.counts) == counts
 
 
 @pytest.mark.parametrize(("sampler", "calls"), [(smc.pmmh, 500), (smc.particle_gibbs, 500), (smc.pmmh, 30)])

@@ -9,7 +9,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import smc
-from smc.compiler import machine
+from smc.compiler.backend import jit
 from smc.distributions import Normal
 from tests.exact import Pair, Walk
 
@@ -116,10 +116,10 @@ def test_a_real_mistake_is_an_error_and_no_warning():
 
 def test_new_values_do_not_recompile():
     smc.ParticleFilter(Walk(), 10).run([0, 1])
-    before = machine.counts.total()
+    before = jit.counts.total()
     for fields in ({"rho": 0.5, "q": 0.5, "r": 0.5}, {"rho": 1, "q": 2, "r": 1}, {"rho": 0.0}):
         smc.ParticleFilter(Walk(**fields), 700).run([0, 1])
-    assert machine.counts.total() == before
+    assert jit.counts.total() == before
 
 
 def test_a_changed_global_or_closure_reaches_a_new_filter(monkeypatch):

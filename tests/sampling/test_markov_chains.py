@@ -10,11 +10,11 @@ from scipy import stats
 from smc import ConvergenceWarning, sampling
 from smc.distributions import Beta, Exponential, Gamma, Independent, LogNormal, MultivariateNormal, Normal
 from smc.errors import SMCError
+from smc.mcmc.random_walk import RandomWalk
+from smc.mcmc.support import Support
 from smc.sampling import gibbs, hamiltonian, metropolis
-from smc.sampling.dynamics import _Flow
-from smc.sampling.support import Support
+from smc.sampling.hmc import _Flow
 from smc.sampling.target import Target
-from smc.sampling.walk import RandomWalk
 from tests.sampling.checks import assert_calibrated, assert_moments
 
 pytestmark = pytest.mark.filterwarnings("error")

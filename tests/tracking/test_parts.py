@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import smc
-from smc.compiler import machine
+from smc.compiler.backend import jit
 from smc.tracking import (
     Bearing,
     ConstantAcceleration,
@@ -241,6 +241,6 @@ def test_scans_of_any_length_share_one_kernel():
     )
     pf = smc.ParticleFilter(model, 10, proposal="guided", seed=1)
     pf.run([np.zeros((2, 2))] * 2)
-    before = machine.counts.total()
+    before = jit.counts.total()
     pf.run([np.zeros((m, 2)) for m in (1, 3, 17)])
-    assert machine.counts.total() == before
+    assert jit.counts.total() == before

@@ -11,13 +11,13 @@ import numpy as np
 from smc import arguments
 from smc.compiler import ops
 from smc.compiler.ops import Value
+from smc.engine.extension import on_resampling
+from smc.engine.recipe import Columns, Extension, Layout, Recipe
+from smc.engine.registers import SCRATCH
+from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Tally
 from smc.errors import ArgumentError, UnsupportedError
-from smc.filters.extending import on_resampling
 from smc.filters.particle import ParticleRecipe
-from smc.filters.recipe import Columns, Extension, Layout, Recipe
-from smc.filters.stages import Apply, Hook, Plan, Resample, Stage, Tally
-from smc.kernels.places import SCRATCH
-from smc.rows import Situation
+from smc.timeline import Situation
 
 _FIRST_PURPOSE = 100
 

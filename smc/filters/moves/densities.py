@@ -10,18 +10,18 @@ import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
+from smc.engine.extension import native_kernel
+from smc.engine.recipe import Layout, Recipe
+from smc.engine.stages import Hook, Stage
 from smc.errors import ArgumentError, UnsupportedError
-from smc.filters.extending import native_kernel
+from smc.filters.moves import hooks
 from smc.filters.moves.window import Window, WindowMove
-from smc.filters.proposals import prior_law
-from smc.filters.proposals_linearised import has_atoms
-from smc.filters.recipe import Layout, Recipe
-from smc.filters.stages import Hook, Stage
-from smc.kernels import moves
+from smc.filters.proposals.base import prior_law
+from smc.gaussian.linearise import has_atoms
 from smc.model.base import BaseModel, State
 from smc.model.laws import Law
 from smc.model.step import Step
-from smc.rows import FIRST, STAY
+from smc.timeline import FIRST, STAY
 
 _MOST_MEASURED = 100  # entries of a window; the kernels grow with the square
 _MEND = "smc.Metropolis(), which proposes from the transition, needs none"
@@ -100,7 +100,7 @@ class ScaledMove(WindowMove):
         return super()._widen(recipe, layout)
 
     def _ports(self, recipe: Any, layout: Layout) -> dict[int, np.ndarray]:
-        return {moves.FACTOR: np.zeros(((self.lag + 1) * recipe.state_size) ** 2)} if self._measures else {}
+        return {hooks.FACTOR: np.zeros(((self.lag + 1) * recipe.state_size) ** 2)} if self._measures else {}
 
     def _measuring(self, recipe: Any, window: Window) -> list[Stage]:
         """With the anchor first, the rest of the covariance's factor is that of the others given the anchor."""
@@ -109,7 +109,7 @@ class ScaledMove(WindowMove):
         rows = [
             v for k in range(self.lag, -1, -1) for pair in zip(window.rows(k), window.angles, strict=True) for v in pair
         ]
-        kernel = native_kernel(moves.measure, window.outcome, window.size, *rows)
+        kernel = native_kernel(hooks.measure, window.outcome, window.size, *rows)
         return [Hook(kernel, len(rows) // 2, int(not recipe.auxiliary))]
 
     def _scaled(self, lane: Any, window: Window, values: Sequence[Value], *, transposed: bool = False) -> list[Value]:
@@ -119,7 +119,7 @@ class ScaledMove(WindowMove):
             return [value * self.scale[min(k % size, len(self.scale) - 1)] for k, value in enumerate(values)]
 
         def entry(i: int, j: int) -> Value:
-            return lane.shared(moves.FACTOR, (size + i) * (size + len(values)) + size + j)
+            return lane.shared(hooks.FACTOR, (size + i) * (size + len(values)) + size + j)
 
         if transposed:
             return [ops.total(entry(i, j) * values[i] for i in span[j:]) for j in span]

@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from smc.compiler.kernel import Kernel, compile_kernel
 from smc.compiler.ops import where
+from smc.compiler.runtime.kernel import Kernel, compile_kernel
+from smc.engine.recipe import Layout, Recipe
+from smc.engine.stages import Apply, Stage
 from smc.errors import UnsupportedError
+from smc.filters.moves import hooks
 from smc.filters.moves.base import record
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window, WindowMove
-from smc.filters.rao_blackwell_switching import SwitchingRecipe, counted, mode_shares
-from smc.filters.recipe import Layout, Recipe
-from smc.filters.stages import Apply, Stage
-from smc.kernels import mcmc, moves
-from smc.linear.laws import pick
+from smc.filters.rao_blackwell.switching import SwitchingRecipe, counted, mode_shares
+from smc.mcmc import accept as mcmc
+from smc.model.linear.laws import pick
 from smc.model.step import Step
-from smc.rows import STAY, Situation
+from smc.timeline import STAY, Situation
 
 _OLD_MODE, _TOTAL = OWN, OWN + 1
 
@@ -70,8 +71,8 @@ class Gibbs(WindowMove):
                 score = score + np.log(pick(mode, mode_shares(model, step, desk.get(PROPOSED, BEFORE)[-1])))
                 desk[REACHED] = desk[REACHED] + 1.0
             idle = score == -math.inf
-            belief, evidence = steps.advance(steps.read(moves.BEFORE if opens else moves.HERE), mode, idle)
-            steps.write(moves.HERE, belief)
+            belief, evidence = steps.advance(steps.read(hooks.BEFORE if opens else hooks.HERE), mode, idle)
+            steps.write(hooks.HERE, belief)
             desk[SCORE] = where(idle, score, score + counted(model, step, evidence))
 
         return recipe.build(body, situation)  # type: ignore[no-any-return]

@@ -9,21 +9,21 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from smc.compiler import ops
-from smc.compiler.derivatives import jacobian
-from smc.compiler.kernel import Kernel, compile_kernel
+from smc.compiler.frontend.derivatives import jacobian
 from smc.compiler.ops import Value, where
+from smc.compiler.runtime.kernel import Kernel, compile_kernel
+from smc.engine.recipe import Layout
+from smc.engine.stages import Apply, Stage
 from smc.errors import ArgumentError
 from smc.filters.moves.base import bounded
 from smc.filters.moves.densities import ScaledMove, by_state, continuous, log_target, movable
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window
-from smc.filters.proposals import prior_law
-from smc.filters.proposals_linearised import angles_of, wrapped
-from smc.filters.recipe import Layout
-from smc.filters.stages import Apply, Stage
-from smc.kernels import mcmc
+from smc.filters.proposals.base import prior_law
+from smc.gaussian.linearise import angles_of, wrapped
+from smc.mcmc import accept as mcmc
 from smc.model.base import BaseModel
 from smc.model.step import Step
-from smc.rows import STAY, Situation
+from smc.timeline import STAY, Situation
 
 _MOMENTUM, _GRADIENT, _FREE = 1, 2, 3  # fields; _FREE is 1 for the components that may move
 _START, _STEP_SIZE, _LEAPT = range(OWN, OWN + 3)

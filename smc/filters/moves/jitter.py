@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
-from smc.compiler import linalg, ops
+from smc.compiler import ops
+from smc.compiler.frontend import linalg
 from smc.compiler.ops import Value
+from smc.engine.recipe import Layout, Recipe, triangle
+from smc.engine.registers import MEANS, REPORT, TARGET
+from smc.engine.stages import Apply, Plan
 from smc.filters.moves.base import Move, record
-from smc.filters.proposals import prior_law
-from smc.filters.proposals_linearised import has_atoms, wrapped
-from smc.filters.recipe import Layout, Recipe, triangle
-from smc.filters.stages import Apply, Plan
-from smc.kernels import mcmc
-from smc.kernels.places import MEANS, REPORT, TARGET
+from smc.filters.proposals.base import prior_law
+from smc.gaussian.linearise import has_atoms, wrapped
+from smc.mcmc import accept as mcmc
 from smc.model.base import BaseModel, State
 from smc.model.step import Step
-from smc.rows import FIRST, STAY, Situation
+from smc.timeline import FIRST, STAY, Situation
 
 
 @dataclass(frozen=True)

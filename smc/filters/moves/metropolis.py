@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
-from smc.compiler.kernel import Kernel, compile_kernel
 from smc.compiler.ops import Value, where
+from smc.compiler.runtime.kernel import Kernel, compile_kernel
 from smc.distributions import Distribution
+from smc.engine.recipe import Layout, Recipe
+from smc.engine.stages import Apply, Stage
 from smc.errors import ArgumentError, ModelError, UnsupportedError
 from smc.filters.moves.densities import ScaledMove, by_state, continuous, log_target, movable
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window
-from smc.filters.proposals import prior_law
-from smc.filters.proposals_linearised import angles_of, wrapped
-from smc.filters.recipe import Layout, Recipe
-from smc.filters.stages import Apply, Stage
-from smc.kernels import mcmc
+from smc.filters.proposals.base import prior_law
+from smc.gaussian.linearise import angles_of, wrapped
+from smc.mcmc import accept as mcmc
 from smc.model.base import BaseModel, State, as_argument
 from smc.model.laws import Law
 from smc.model.step import Step
-from smc.rows import STAY, Situation
+from smc.timeline import STAY, Situation
 
 _CURRENT, _STEP = 1, 2  # fields; but for a walk, _STEP's first row says whether to renew the state
 _UNIFORM = OWN

@@ -14,16 +14,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from smc.compiler.kernel import Kernel
 from smc.compiler.ops import Value, where
+from smc.compiler.runtime.kernel import Kernel
+from smc.engine.extension import around_report, copying, native_kernel
+from smc.engine.recipe import Layout, Recipe
+from smc.engine.registers import SCRATCH, TARGET
+from smc.engine.stages import Apply, Hook, Plan, Stage
 from smc.errors import UnsupportedError
-from smc.filters.extending import around_report, copying, native_kernel
+from smc.filters.moves import hooks
 from smc.filters.moves.base import Move, bounded, record
-from smc.filters.recipe import Layout, Recipe
-from smc.filters.stages import Apply, Hook, Plan, Stage
-from smc.kernels import mcmc, moves
-from smc.kernels.places import SCRATCH, TARGET
-from smc.rows import STAY, Situation
+from smc.mcmc import accept as mcmc
+from smc.timeline import STAY, Situation
 
 HERE, BEFORE = -1, -2  # in a replay: the state of the row, and the one before it
 PROPOSED = 0  # the first field of each state on the desk
@@ -61,7 +62,7 @@ class Desk:
 
     def _places(self, field: int, state: int) -> list[tuple[int, int]]:
         if state < 0 and not self._private:
-            port, start = moves.HERE if state == HERE else moves.BEFORE, 0
+            port, start = hooks.HERE if state == HERE else hooks.BEFORE, 0
         else:
             port, start = SCRATCH, self.window.desk_row(state if state >= 0 else int(state == BEFORE))
         return [(port, start + field * self.window.size + k) for k in range(self.window.size)]
@@ -150,7 +151,7 @@ class WindowMove(Move):
         raise NotImplementedError
 
     def _replay(self, window: Window, n_states: int) -> Hook:
-        return Hook(native_kernel(moves.replay, window.desk_row(0), window.n_fields * window.size, self._lag), n_states)
+        return Hook(native_kernel(hooks.replay, window.desk_row(0), window.n_fields * window.size, self._lag), n_states)
 
     def _extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
         window, opens = self._window(recipe, layout), int(situation.kind != STAY)

@@ -13,7 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from smc.plot._figures import finish, new_figure
+from smc.plot.figures import finish, new_figure
 from smc.tracking.gps.chart import in_space
 from smc.tracking.gps.model import KINDS
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smc.compiler.kernel import Kernel
+from smc.compiler.runtime.kernel import Kernel
 from smc.filters.core import FilterState
-from smc.filters.rao_blackwell import RaoBlackwellFilter
+from smc.filters.rao_blackwell.filter import RaoBlackwellFilter
 from smc.model.building import KernelBuilder, ModelBody
-from smc.rows import Situation
 from smc.smoothing import smooth
+from smc.timeline import Situation
 from smc.tracking.gps.chart import Anchor
 from smc.tracking.gps.legs import Leg
 from smc.tracking.gps.model import IS_WILD, KIND_OF_MODE, KINDS, Levels, inputs, switching_model

@@ -14,9 +14,9 @@ import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
-from smc.linear import LinearGaussian, SwitchingLinear
-from smc.linear.affine import weighted_sum
 from smc.model import Step
+from smc.model.linear import LinearGaussian, SwitchingLinear
+from smc.model.linear.affine import weighted_sum
 from smc.tracking.motion import Matrix, as_array, integrator, on_each_axis
 
 

@@ -1,0 +1,155 @@
+"""`smc fit`."""
+
+from __future__ import annotations
+
+import ast
+import json
+import math
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import smc
+from smc import distributions
+from smc.cli import console
+from smc.cli.estimating import Job
+from smc.cli.filters import build_filter
+from smc.cli.models import Source
+from smc.cli.records import load_record
+from smc.data import Data
+from smc.errors import ArgumentError, SMCError, suggestion
+from smc.io.write import write_csv
+from smc.learning.fitted import _is_plain
+
+
+@dataclass(frozen=True)
+class Search:
+    """The flags that say what to learn, and how."""
+
+    free: list[str]
+    max_evaluations: int | None
+    priors: list[str]
+    draws: int | None
+    chains: int | None
+    samples: str | None
+
+
+def run_fit(job: Job, search: Search) -> None:
+    if search.free and search.priors:
+        raise ArgumentError("Give --fit for maximum likelihood, or --prior for the posterior; not both.")
+    if search.free and (search.draws, search.chains, search.samples) != (None, None, None):
+        raise ArgumentError("--draws, --chains and --samples are for sampling the posterior, with --prior.")
+    if search.priors and search.max_evaluations is not None:
+        raise ArgumentError("--max-evaluations is for --fit. With --prior, give --draws.")
+    wanted = dict(map(_prior, search.priors)) or dict(_bounds(part) for text in search.free for part in text.split(","))
+    source = job.source(search.samples)
+    model = source.build()
+    if not wanted:
+        fields = [name for name, value in (source.defaults or model.parameters).items() if isinstance(value, float)]
+        raise ArgumentError(
+            "Say what to learn, with --fit NAME=LOW:HIGH (either bound may be left out) or --prior 'NAME=Uniform(0,1)'."
+            f" The numeric fields are: {', '.join(fields) or 'none'}."
+        )
+    filter, data = build_filter(model, job.filter), load_record(job.data, job.reading, model)
+    if data.groups is not None and len(set(data.groups)) > 1:
+        raise ArgumentError("smc fit takes a single record, and this one has groups. Give it one of them.")
+    with warnings.catch_warnings(record=True) as caught:
+        report = (_sample if search.priors else _maximise)(job, search, source, filter, data, wanted)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        if message not in report:
+            console.say(f"warning: {console.in_flags(message)}")
+
+
+def _maximise(job: Job, search: Search, source: Source, filter: Any, data: Data, bounds: dict[str, Any]) -> str:
+    options = _building(source, filter.model, bounds)
+    fitted = smc.fit(filter, data, parameters=bounds, max_evaluations=search.max_evaluations, **options)
+    saved = json.loads(fitted.to_json()) | {"fixed": _fixed(source, filter.model, bounds)}
+    job.destination.deliver(lambda file: _dump(saved, file), lambda: filter._like(fitted.model).run(data).plot())
+    console.say(console.in_flags(report := str(fitted)))
+    return report
+
+
+def _sample(job: Job, search: Search, source: Source, filter: Any, data: Data, prior: dict[str, Any]) -> str:
+    counts: dict[str, Any] = {"n_draws": search.draws, "n_chains": search.chains}
+    options = _building(source, filter.model, prior) | {name: n for name, n in counts.items() if n is not None}
+    posterior = smc.pmmh(filter, data, prior=prior, **options)
+    console.say(console.in_flags(report := str(posterior)))
+    columns = {
+        "parameters": posterior.mean,
+        "posterior_sd": posterior.std,
+        "rhat": posterior.rhat,
+        "ess": posterior.ess,
+    }
+    saved = {"model": type(filter.model).__name__, "fixed": _fixed(source, filter.model, prior)}
+    saved |= {title: {name: _listed(value) for name, value in column.items()} for title, column in columns.items()}
+    if search.samples is not None:
+        write_csv(_draws(posterior.samples), search.samples)
+    if posterior.interrupted:
+        raise KeyboardInterrupt
+    job.destination.deliver(lambda file: _dump(saved, file), posterior.plot)
+    return report
+
+
+def _building(source: Source, model: Any, names: dict[str, Any]) -> dict[str, Any]:
+    """Where MODEL is a function, it is called anew for each guess."""
+    if not source.is_function:
+        return {}
+    known = model.parameters | source.defaults | source.values
+    if unknown := [name for name in names if name not in known]:
+        raise ArgumentError(f"{source.label} has no argument or field {unknown[0]!r}. {suggestion(unknown[0], known)}")
+    return {"build": source.build, "start": {name: known[name] for name in names}}
+
+
+def _fixed(source: Source, model: Any, learnt: dict[str, Any]) -> dict[str, Any]:
+    """The other values that the fit rests on, so that reading it back gives the same model."""
+    values = source.values if source.is_function else model.parameters
+    return {name: _listed(value) for name, value in values.items() if name not in learnt and _is_plain(value)}
+
+
+def _listed(value: Any) -> Any:
+    return np.where(np.isfinite(value), value, np.array(None)).tolist()
+
+
+def _dump(saved: dict[str, Any], file: Any) -> None:
+    file.write(json.dumps(saved, indent=2, allow_nan=False) + "\n")
+
+
+def _draws(samples: dict[str, np.ndarray]) -> pd.DataFrame:
+    chain, draw = np.indices(next(iter(samples.values())).shape[:2])
+    columns: list[tuple[str, Any]] = [("chain", chain), ("draw", draw)]
+    for name, values in samples.items():
+        columns += [(name + "".join(f"_{k}" for k in at), values[:, :, *at]) for at in np.ndindex(values.shape[2:])]
+    return pd.concat([pd.Series(values.ravel(), name=name) for name, values in columns], axis=1)
+
+
+def _bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    try:
+        if match := re.fullmatch(r"\s*(\w+)\s*(?:=([^:]*):([^:]*))?", text):
+            low, high = (float(end) if end and end.strip() else math.inf for end in match.groups()[1:])
+            return match[1], (None if math.isinf(low) else low, None if math.isinf(high) else high)
+    except ValueError:
+        pass
+    raise ArgumentError(f"--fit takes NAME or NAME=LOW:HIGH, as in rho=-1:1 or sigma=0:; got {text!r:.80}.")
+
+
+def _prior(text: str) -> tuple[str, Any]:
+    """NAME=Law(numbers). The text is parsed, never run."""
+    name, _, law = (part.strip() for part in text.partition("="))
+    try:
+        call: Any = ast.parse(law, mode="eval").body
+        kind, numbers = call.func.id, [ast.literal_eval(number) for number in call.args]
+        named = {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
+    except (SyntaxError, ValueError, AttributeError, TypeError, RecursionError, MemoryError):
+        raise ArgumentError(f"--prior takes NAME=LAW, as in 'rho=Uniform(-1,1)'; got {text!r:.80}.") from None
+    laws = {known.lower(): known for known in distributions.__all__}
+    if kind.lower() not in laws:
+        raise ArgumentError(f"--prior names no distribution: {kind!r}. {suggestion(kind, laws.values())}")
+    try:
+        return name, getattr(distributions, laws[kind.lower()])(*numbers, **named)
+    except (SMCError, TypeError) as error:
+        cause = re.sub(r"\.__init__\(\)| positional", "", str(error)).rstrip(".")
+        raise ArgumentError(f"In --prior {text}, {cause}.") from None

@@ -1,0 +1,1 @@
+"""From the intermediate form to vector machine code, and its cache."""

@@ -1,0 +1,1 @@
+"""From a user's NumPy to operations on symbols."""

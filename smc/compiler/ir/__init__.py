@@ -1,0 +1,1 @@
+"""The intermediate form: a tape of operations."""

@@ -1,0 +1,1 @@
+"""Kernels and their calling convention; the three ways of running a body."""

@@ -1,0 +1,207 @@
+"""Distributions on the line and on parts of it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.compiler.ops import Value, where
+from smc.compiler.runtime.lanes import Source
+from smc.distributions.base import Elementwise, point_mass
+from smc.distributions.samplers import log_of_gamma
+from smc.distributions.special import log_gamma, log_rising, normal_density, times_log
+
+_TINY, _BELOW_ONE = 2.0**-1022, 1 - 2.0**-53  # draws are held within these, where their own density is finite
+
+
+class StudentT(Elementwise):
+    """Student's t with `df` degrees of freedom: a normal with heavy tails, for sensors with outliers."""
+
+    def __init__(self, df: Any, loc: Any, scale: Any) -> None:
+        super().__init__(df=df, loc=loc, scale=scale)
+
+    def _check(self, df: Value, loc: Value, scale: Value) -> None:
+        self._positive(df, "df")
+        self._finite(loc, "loc")
+        self._positive(scale, "scale")
+
+    def _draw_one(self, source: Source, df: Value, loc: Value, scale: Value) -> Value:
+        return source.normal() * np.exp(-0.5 * log_of_gamma(source, 0.5 * df)) * (scale * np.sqrt(0.5 * df)) + loc
+
+    def _density(self, value: Value, df: Value, loc: Value, scale: Value) -> Value:
+        z = (value - loc) * (ops.reciprocal(scale) / np.sqrt(df))
+        constant = log_rising(0.5 * df, 0.5) - 0.5 * np.log(math.pi * df) - np.log(scale)
+        return np.log1p(z * z) * (-0.5 * df - 0.5) + constant
+
+    def _spread(self, df: Value, loc: Value, scale: Value) -> tuple[Value, Value]:
+        return loc, scale * scale * where(df > 2.0, df * ops.reciprocal(df - 2.0), 3.0)
+
+
+class Laplace(Elementwise):
+    """Density `exp(-|x - loc| / scale) / (2 scale)`."""
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        super().__init__(loc=loc, scale=scale)
+
+    def _check(self, loc: Value, scale: Value) -> None:
+        self._finite(loc, "loc")
+        self._positive(scale, "scale")
+
+    def _draw_one(self, source: Source, loc: Value, scale: Value) -> Value:
+        u = source.uniform()
+        return np.copysign(np.log(2.0 * np.minimum(u, 1.0 - u)), u - 0.5) * scale + loc
+
+    def _density(self, value: Value, loc: Value, scale: Value) -> Value:
+        return -abs(value - loc) * ops.reciprocal(scale) - (np.log(scale) + math.log(2))
+
+    def _spread(self, loc: Value, scale: Value) -> tuple[Value, Value]:
+        return loc, 2.0 * scale * scale
+
+
+class Uniform(Elementwise):
+    """Uniform between `low` and `high`."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        super().__init__(low=low, high=high)
+
+    def _check(self, low: Value, high: Value) -> None:
+        self._positive(high - low, "high - low")
+
+    def _draw_one(self, source: Source, low: Value, high: Value) -> Value:
+        return source.uniform() * (high - low) + low
+
+    def _density(self, value: Value, low: Value, high: Value) -> Value:
+        return where((value >= low) & (value <= high), -np.log(high - low), -math.inf)
+
+    def _spread(self, low: Value, high: Value) -> tuple[Value, Value]:
+        return 0.5 * (low + high), (high - low) ** 2 / 12
+
+    def _range(self, low: Value, high: Value) -> tuple[Value, Value]:
+        return low, high
+
+
+class _Positive(Elementwise):
+    def _range(self, *parameters: Any, **_: Any) -> tuple[Value, Value]:
+        return 0.0, math.inf
+
+
+class LogNormal(_Positive):
+    """The exponential of a `Normal(mu, sigma)`."""
+
+    def __init__(self, mu: Any, sigma: Any) -> None:
+        super().__init__(mu=mu, sigma=sigma)
+
+    def _check(self, mu: Value, sigma: Value) -> None:
+        self._finite(mu, "mu")
+        self._positive(sigma, "sigma")
+
+    def _draw_one(self, source: Source, mu: Value, sigma: Value) -> Value:
+        return np.exp(source.normal() * sigma + mu)
+
+    def _density(self, value: Value, mu: Value, sigma: Value) -> Value:
+        log = np.log(value)
+        return where(value <= 0.0, -math.inf, normal_density(log, mu, sigma) - log)
+
+    def _spread(self, mu: Value, sigma: Value) -> tuple[Value, Value]:
+        mean = np.exp(mu + 0.5 * sigma * sigma)
+        return mean, np.expm1(sigma * sigma) * mean * mean
+
+
+class Exponential(_Positive):
+    """Mean `1 / rate`."""
+
+    def __init__(self, rate: Any) -> None:
+        super().__init__(rate=rate)
+
+    def _check(self, rate: Value) -> None:
+        self._positive(rate, "rate")
+
+    def _draw_one(self, source: Source, rate: Value) -> Value:
+        return np.log(source.uniform()) * -ops.reciprocal(rate)
+
+    def _density(self, value: Value, rate: Value) -> Value:
+        return where(value < 0.0, -math.inf, np.log(rate) - value * rate)
+
+    def _spread(self, rate: Value) -> tuple[Value, Value]:
+        return 1.0 / rate, 1.0 / (rate * rate)
+
+
+class Gamma(_Positive):
+    """Mean `shape / rate`."""
+
+    def __init__(self, shape: Any, rate: Any) -> None:
+        super().__init__(shape=shape, rate=rate)
+
+    def _check(self, shape: Value, rate: Value) -> None:
+        self._positive(shape, "shape")
+        self._positive(rate, "rate")
+
+    def _draw_one(self, source: Source, shape: Value, rate: Value) -> Value:
+        return np.maximum(np.exp(log_of_gamma(source, shape) - np.log(rate)), _TINY)
+
+    def _density(self, value: Value, shape: Value, rate: Value) -> Value:
+        density = times_log(shape - 1.0, np.log(value)) - value * rate + (shape * np.log(rate) - log_gamma(shape))
+        return where((value < 0.0) | (value == math.inf), -math.inf, density)
+
+    def _spread(self, shape: Value, rate: Value) -> tuple[Value, Value]:
+        return shape / rate, shape / (rate * rate)
+
+
+class Beta(Elementwise):
+    """On (0, 1), with mean `a / (a + b)`."""
+
+    def __init__(self, a: Any, b: Any) -> None:
+        super().__init__(a=a, b=b)
+
+    def _check(self, a: Value, b: Value) -> None:
+        self._positive(a, "a")
+        self._positive(b, "b")
+
+    def _draw_one(self, source: Source, a: Value, b: Value) -> Value:
+        share = 1.0 / (1.0 + np.exp(log_of_gamma(source, b) - log_of_gamma(source, a)))
+        return np.minimum(np.maximum(share, _TINY), _BELOW_ONE)
+
+    def _density(self, value: Value, a: Value, b: Value) -> Value:
+        density = times_log(a - 1.0, np.log(value)) + times_log(b - 1.0, np.log1p(-value))
+        constant = log_gamma(a + b) - log_gamma(a) - log_gamma(b)
+        return where((value < 0.0) | (value > 1.0), -math.inf, density + constant)
+
+    def _spread(self, a: Value, b: Value) -> tuple[Value, Value]:
+        return a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1.0))
+
+    def _range(self, a: Value, b: Value) -> tuple[Value, Value]:
+        return 0.0, 1.0
+
+
+class Dirac(Elementwise):
+    """Exactly `value`. Its `logpdf` is 0 there and -inf elsewhere."""
+
+    value: Any
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(value=value)
+
+    def _check(self, at: Value) -> None:
+        self._finite(at, "value")
+
+    def _draw_one(self, source: Source, at: Value) -> Value:
+        return at
+
+    def _density(self, value: Value, at: Value) -> Value:
+        return point_mass(value, at)
+
+    def _angle_density(self, value: Value, at: Value) -> Value:
+        return point_mass(ops.wrap(value - at), 0.0, math.pi)
+
+    def _spread(self, at: Value) -> tuple[Value, Value]:
+        return at, 0.0
+
+    def _range(self, at: Value) -> tuple[Value, Value]:
+        return at, at
+
+    @property
+    def _singular(self) -> Value:
+        return True

@@ -1,0 +1,159 @@
+"""Distributions of counts and categories. Their values are whole floats."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.compiler.ops import Value, where
+from smc.compiler.runtime.lanes import Source
+from smc.distributions.base import Distribution, Elementwise, Flags, Moments, components, parameter
+from smc.distributions.samplers import binomial, log_of_gamma, poisson
+from smc.distributions.special import log_gamma, log_rising, times_log
+from smc.errors import ParameterError
+
+
+def _if_count(value: Value, density: Value, most: Value = 1e300) -> Value:
+    return where((value >= 0.0) & (value <= most) & (np.floor(value) == value), density, -math.inf)
+
+
+class _Count(Elementwise):
+    _is_count = True
+
+    def _probability(self, p: Value) -> None:
+        self._require((p >= 0.0) & (p <= 1.0), p, "p must lie between 0 and 1")
+
+    def _range(self, *parameters: Any, **_: Any) -> tuple[Value, Value]:
+        return 0.0, math.inf
+
+
+class Bernoulli(_Count):
+    """1 with probability `p`, else 0."""
+
+    def __init__(self, p: Any) -> None:
+        super().__init__(p=p)
+
+    def _check(self, p: Value) -> None:
+        self._probability(p)
+
+    def _draw_one(self, source: Source, p: Value) -> Value:
+        return where(source.uniform() < p, 1.0, 0.0)
+
+    def _density(self, value: Value, p: Value) -> Value:
+        return where(value == 1.0, np.log(p), where(value == 0.0, np.log1p(-p), -math.inf))
+
+    def _spread(self, p: Value) -> tuple[Value, Value]:
+        return p, p * (1.0 - p)
+
+    def _range(self, p: Value) -> tuple[Value, Value]:
+        return 0.0, 1.0
+
+
+class Binomial(_Count):
+    """The successes in `n` trials of probability `p`."""
+
+    def __init__(self, n: Any, p: Any) -> None:
+        super().__init__(n=n, p=p)
+
+    def _check(self, n: Value, p: Value) -> None:
+        self._require((n >= 0.0) & (n < math.inf) & (np.floor(n) == n), n, "n must be a whole number, not negative")
+        self._probability(p)
+
+    def _draw_one(self, source: Source, n: Value, p: Value) -> Value:
+        return binomial(source, n, p)
+
+    def _density(self, value: Value, n: Value, p: Value) -> Value:
+        ways = log_gamma(n + 1.0) - log_gamma(value + 1.0) - log_gamma(n - value + 1.0)
+        return _if_count(value, ways + times_log(value, np.log(p)) + times_log(n - value, np.log1p(-p)), n)
+
+    def _spread(self, n: Value, p: Value) -> tuple[Value, Value]:
+        return n * p, n * p * (1.0 - p)
+
+    def _range(self, n: Value, p: Value) -> tuple[Value, Value]:
+        return 0.0, n
+
+
+class Poisson(_Count):
+    """Counts with mean `rate`."""
+
+    def __init__(self, rate: Any) -> None:
+        super().__init__(rate=rate)
+
+    def _check(self, rate: Value) -> None:
+        self._positive(rate, "rate", or_zero=True)
+
+    def _draw_one(self, source: Source, rate: Value) -> Value:
+        return poisson(source, rate)
+
+    def _density(self, value: Value, rate: Value) -> Value:
+        return _if_count(value, times_log(value, np.log(rate)) - rate - log_gamma(value + 1.0))
+
+    def _spread(self, rate: Value) -> tuple[Value, Value]:
+        return rate, rate
+
+
+class NegativeBinomial(_Count):
+    """Counts with variance `mean + mean ** 2 / dispersion`; a large dispersion comes near to a Poisson."""
+
+    def __init__(self, mean: Any, dispersion: Any) -> None:
+        super().__init__(mean=mean, dispersion=dispersion)
+
+    def _check(self, mean: Value, dispersion: Value) -> None:
+        self._positive(mean, "mean", or_zero=True)
+        self._positive(dispersion, "dispersion")
+
+    def _draw_one(self, source: Source, mean: Value, dispersion: Value) -> Value:
+        return poisson(source, np.exp(log_of_gamma(source, dispersion)) * (mean / dispersion))
+
+    def _density(self, value: Value, mean: Value, dispersion: Value) -> Value:
+        ways = log_rising(dispersion, value) - log_gamma(value + 1.0)
+        odds = times_log(value, np.log(mean / (mean + dispersion))) - dispersion * np.log1p(mean / dispersion)
+        return _if_count(value, ways + odds)
+
+    def _spread(self, mean: Value, dispersion: Value) -> tuple[Value, Value]:
+        return mean, mean + mean * mean / dispersion
+
+
+class Categorical(Distribution):
+    """The number `k`, from 0, with probability `p[k]`."""
+
+    size, _scalar, _names = 1, True, ("p",)
+
+    def __init__(self, p: Any) -> None:
+        self.p = parameter(p, self, "p")
+        self._shares = probabilities(components(self.p), "Categorical's p")
+
+    def _draw(self, source: Source) -> list[Value]:
+        ends = list(itertools.accumulate(self._shares))
+        u = source.uniform() * ends[-1]  # so that round-off in the sum never picks a share of zero
+        return [ops.total(where(u > end, 1.0, 0.0) for end in ends[:-1])]
+
+    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        density = _if_count(values[0], np.log(ops.choose(values[0], self._shares)), len(self._shares) - 1.0)
+        return density if present is None else where(present[0], density, 0.0)
+
+    def _moments(self) -> Moments:
+        mean = ops.total(p * k for k, p in enumerate(self._shares))
+        return [mean], [[ops.total(p * (k - mean) ** 2 for k, p in enumerate(self._shares))]]
+
+    @property
+    def _discrete(self) -> list[bool]:
+        return [True]
+
+    @property
+    def _support(self) -> list[tuple[Value, Value]]:
+        return [(0.0, len(self._shares) - 1.0)]
+
+
+def probabilities(shares: list[Value], name: str) -> list[Value]:
+    """`shares`, checked to be probabilities that sum to 1."""
+    for share in shares:
+        ops.require(share >= 0.0, share, ParameterError, f"{name} must not be negative; got {{value}}")
+    whole = ops.total(shares)
+    ops.require(abs(whole - 1.0) <= 1e-6, whole, ParameterError, f"{name} must sum to 1; the sum is {{value}}")
+    return shares

@@ -1,0 +1,162 @@
+"""Normal distributions."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.compiler.frontend import arrays, linalg
+from smc.compiler.ir.tape import Symbol
+from smc.compiler.ops import Value, where
+from smc.compiler.runtime.lanes import Source
+from smc.distributions.base import Distribution, Elementwise, Flags, Moments, components, parameter
+from smc.distributions.special import HALF_LOG_TAU, normal_density, wrapped_normal_density
+from smc.errors import ParameterError
+
+_SPARSE_ABOVE = 6  # components; below it, zeros stay in the code, so that no parameter value changes it
+
+
+class Normal(Elementwise):
+    """Normal components with standard deviation `sd`. An sd of 0 gives the mean itself."""
+
+    mean: Any
+    sd: Any
+
+    def __init__(self, mean: Any, sd: Any) -> None:
+        super().__init__(mean=mean, sd=sd)
+
+    def _check(self, mean: Value, sd: Value) -> None:
+        self._finite(mean, "mean")
+        self._positive(sd, "sd", or_zero=True)
+
+    def _draw_one(self, source: Source, mean: Value, sd: Value) -> Value:
+        return source.normal() * sd + mean
+
+    def _density(self, value: Value, mean: Value, sd: Value) -> Value:
+        return normal_density(value, mean, sd)
+
+    def _angle_density(self, value: Value, mean: Value, sd: Value) -> Value:
+        return wrapped_normal_density(value, mean, sd)
+
+    def _spread(self, mean: Value, sd: Value) -> tuple[Value, Value]:
+        return mean, sd * sd
+
+    @property
+    def _singular(self) -> Value:
+        return functools.reduce(operator.or_, [sd == 0 for sd in components(self.sd)])
+
+
+class MultivariateNormal(Distribution):
+    """A normal vector with covariance `cov`, `(d, d)`. Where that is singular, the density is within its subspace."""
+
+    _names = ("mean", "cov")
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self.mean, self.cov = parameter(mean, self, "mean"), covariance(cov, "MultivariateNormal's cov")
+        self.size, self._scalar = len(self.cov), len(self.cov) == 1 and not isinstance(self.mean, np.ndarray)
+        self._mean = components(self.mean) if isinstance(self.mean, np.ndarray) else [self.mean] * self.size
+        if len(self._mean) != self.size:
+            raise ParameterError(f"MultivariateNormal's mean has size {len(self._mean)} but cov is {self.cov.shape}")
+        for entry in self._mean:
+            if type(entry) is not Symbol:
+                ops.require(math.isfinite(entry), entry, ParameterError, "MultivariateNormal's mean holds {value}")
+        self._cov = self.cov.tolist()
+
+    @functools.cached_property
+    def _factor(self) -> list[list[Value]]:
+        return _checked_factor(self._cov)
+
+    def _combine(self, row: Sequence[Value], noise: Sequence[Value]) -> list[Value]:
+        sparse = self.size > _SPARSE_ABOVE
+        return [z * a for a, z in zip(row, noise, strict=False) if not (sparse and isinstance(a, float) and a == 0)]
+
+    def _draw(self, source: Source) -> list[Value]:
+        noise = [source.normal() for _ in range(self.size)]
+        return [ops.total([m, *self._combine(self._factor[i], noise[: i + 1])]) for i, m in enumerate(self._mean)]
+
+    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        gaps = [value - mean for value, mean in zip(values, self._mean, strict=True)]
+        gaps = [ops.wrap(gap) if angles and angles[k] else gap for k, gap in enumerate(gaps)]
+        factor = self._factor
+        if present is not None:
+            # A missing component becomes an independent standard normal at its mean, whose constant is left out.
+            gaps = [where(there, gap, 0.0) for there, gap in zip(present, gaps, strict=True)]
+            factor = linalg.cholesky([[where(a & b, self._cov[i][j], float(i == j)) for j, b in enumerate(present)]
+                                      for i, a in enumerate(present)])  # fmt: skip
+        noise: list[Value] = []
+        density = -_log_volume(factor)
+        for i, gap in enumerate(gaps):
+            rest, flat = gap - ops.total(self._combine(factor[i], noise)), factor[i][i] == 0
+            noise.append(where(flat, 0.0, rest * ops.reciprocal(factor[i][i])))
+            term = -0.5 * noise[i] * noise[i] - HALF_LOG_TAU
+            if type(flat) is Symbol or flat:
+                slack = 1e-6 * np.sqrt(self._cov[i][i]) + 1e-11 * abs(self._mean[i]) + 1e-14
+                term = where(flat, where(abs(rest) <= slack, 0.0, -math.inf), term)
+            density = density + (term if present is None else where(present[i], term, 0.0))
+        return density
+
+    def _moments(self) -> Moments:
+        return list(self._mean), self._cov
+
+    @property
+    def _singular(self) -> Value:
+        return _any_flat(self._factor)
+
+
+def _any_flat(factor: linalg.Matrix) -> Value:
+    return functools.reduce(operator.or_, [row[i] == 0 for i, row in enumerate(factor)])
+
+
+def _log_volume(factor: linalg.Matrix) -> Value:
+    """Half the logarithm of the product of the covariance's non-zero eigenvalues."""
+    size, singular = len(factor), _any_flat(factor)
+    volume = ops.total(np.log(factor[i][i]) for i in range(size))
+    if type(singular) is not Symbol and not singular:
+        return volume
+    gram = [[ops.total(factor[k][i] * factor[k][j] for k in range(max(i, j), size)) for j in range(size)]
+            for i in range(size)]  # fmt: skip
+    for i in range(size):
+        gram[i][i] = where(factor[i][i] == 0, 1.0, gram[i][i])
+    return where(singular, ops.total(np.log(row[i]) for i, row in enumerate(linalg.cholesky(gram))), volume)
+
+
+def _checked_factor(cov: linalg.Matrix) -> list[list[Value]]:
+    with np.errstate(all="ignore"):
+        factor = linalg.cholesky(cov)
+    trace = ops.total(row[i] for i, row in enumerate(factor))
+    ops.require(trace < math.inf, trace, ParameterError, "MultivariateNormal's cov is not positive semi-definite")
+    return factor
+
+
+def covariance(value: Any, name: str) -> np.ndarray:
+    """`value` as a square matrix of floats or symbols, checked as far as it is known to be a covariance."""
+    traced = arrays.holds_symbols(value)
+    try:
+        matrix = np.array(value, dtype=object if traced else float, ndmin=2)
+    except (TypeError, ValueError):
+        raise ParameterError(f"{name} must be a square matrix of numbers; got {value!r}") from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ParameterError(f"{name} must be square; got shape {np.shape(value)} (np.diag makes one from variances)")
+    if traced:
+        for i, j in zip(*np.tril_indices(len(matrix), -1), strict=True):
+            gap = abs(matrix[i, j] - matrix[j, i])
+            ops.require(gap <= 1e-8 * abs(matrix[i, i] + matrix[j, j]), gap, ParameterError, f"{name} is not symmetric")
+        return matrix
+    if not np.isfinite(matrix).all():
+        raise ParameterError(f"{name} must be finite; got {matrix.tolist()}")
+    # Judged as correlations, so that a large variance does not hide a fault among the small ones.
+    scale = np.sqrt(abs(matrix.diagonal()))
+    scale[scale == 0] = 1e-8 * scale.max() or 1.0
+    scaled = matrix / scale / scale[:, None]
+    if abs(scaled - scaled.T).max() > 1e-8:
+        raise ParameterError(f"{name} is not symmetric; got {matrix.tolist()}")
+    if np.linalg.eigvalsh(scaled)[0] < -1e-8:
+        lowest = np.linalg.eigvalsh(matrix)[0]
+        raise ParameterError(f"{name} is not positive semi-definite: it has the eigenvalue {lowest:.6g}")
+    return matrix

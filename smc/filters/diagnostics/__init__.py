@@ -1,0 +1,1 @@
+"""What `diagnostics=True` adds to a filter."""

@@ -1,0 +1,141 @@
+"""Standard errors from one run, out of how unevenly families of particles fare.
+
+A *family* is the descendants of one earlier particle. The variance of a weighted mean is the sum of the squares of
+each family's part in it (Chan and Lai, 2013), and that of the log-likelihood is what the weighings have added to the
+chance that two particles share a family (Lee and Whiteley, 2018). Families die out, so they are founded afresh
+(Olsson and Douc, 2019): the *young* ones replace the *old* once they are few and the state has forgotten them.
+Resampling keeps children in the order of their parents, so a family lies together in the cloud.
+
+`discount` and `assess` are hooks that take as constants the first cloud row, a scratch row, and
+the first report column.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from smc.compiler.runtime import native
+from smc.compiler.runtime.frame import BLOCK
+from smc.compiler.runtime.native import floats, words
+from smc.engine import moments
+from smc.engine import registers as at
+
+# Cloud rows: the number of the ancestor in the first row, and those of the two families; then, the same for every
+# particle, the log-likelihood's variance less the old families' kinship, and the most components that have had spread.
+ORIGIN, OLD, YOUNG, BALANCE, MOST_SPREAD, N_ROWS = range(6)
+VARIANCE, N_ANCESTORS, N_FAMILIES, MEAN_VARIANCES = range(4)  # report columns
+
+_FORGOTTEN = 0.3  # the share of a state's variance that may lie between the young families
+_MOST_KINSHIP = 0.9
+
+_inner = native.jit(inner=True, allocates=False)
+
+
+@_inner
+def _row(machine: int, cloud: int, row: int) -> int:
+    return words(machine)[cloud] + 8 * row * words(machine)[at.STRIDE]
+
+
+@_inner
+def _fill(row: int, count: int, value: float) -> None:
+    for i in range(count):
+        floats(row)[i] = value
+
+
+@_inner
+def _weights(machine: int, scratch: int) -> None:
+    """Those of the latest weighing, summing to 1."""
+    m, out = words(machine), floats(_row(machine, at.SCRATCH_AT, scratch))
+    for start in range(0, m[at.COUNT], BLOCK):
+        scale = floats(moments.block_row(machine, start // BLOCK))[at.SCALE]
+        for i in range(start, min(start + BLOCK, m[at.COUNT])):
+            out[i] = floats(m[at.WEIGHTS_AT])[i] * scale
+
+
+@_inner
+def _squares(machine: int, scratch: int, old_at: int, state: int) -> tuple[float, float]:
+    """For the old families and for the young, the sum of the squares of their weights or, unless `state` is -1, of
+    their parts in the error of its mean."""
+    m, k = words(machine), max(state, 0)
+    old, young, w = floats(old_at), floats(old_at + 8 * m[at.STRIDE]), floats(_row(machine, at.SCRATCH_AT, scratch))
+    x, mean = floats(_row(machine, at.LIVE, k)), floats(m[at.REPORT_AT])[at.MEANS + k]
+    turn = math.tau * words(m[at.IS_ANGLE])[k]
+    in_old = in_young = old_sum = young_sum = 0.0
+    for i in range(m[at.COUNT]):
+        part = w[i] * ((x[i] - mean) - turn * np.rint((x[i] - mean) * (1 / math.tau))) if state >= 0 else w[i]
+        before = max(i - 1, 0)
+        old_sum, young_sum = old_sum * (old[i] == old[before]), young_sum * (young[i] == young[before])
+        in_old += part * (2 * old_sum + part)
+        in_young += part * (2 * young_sum + part)
+        old_sum, young_sum = old_sum + part, young_sum + part
+    return max(in_old, 0.0), max(in_young, 0.0)
+
+
+@_inner
+def _kinship(shared: float) -> float:
+    """From the chance that two particles, drawn by weight, are of one family."""
+    return -math.log1p(-min(shared, _MOST_KINSHIP))
+
+
+@_inner
+def _count_families(families: int, count: int) -> int:
+    total = 1
+    for i in range(1, count):
+        total += floats(families)[i] != floats(families)[i - 1]
+    return total
+
+
+def discount(machine: int, constants: int, _: int, __: int) -> int:
+    """After a resampling: the kinship that it added is no error of the likelihood's."""
+    count, first, scratch = words(machine)[at.COUNT], int(floats(constants)[0]), int(floats(constants)[1])
+    _weights(machine, scratch)
+    before = _kinship(_squares(machine, scratch, _row(machine, at.PREVIOUS, first + OLD), -1)[0])
+    _fill(_row(machine, at.SCRATCH_AT, scratch), count, 1 / count)
+    after = _kinship(_squares(machine, scratch, _row(machine, at.LIVE, first + OLD), -1)[0])
+    balance = _row(machine, at.LIVE, first + BALANCE)
+    _fill(balance, count, floats(balance)[0] + before - after)
+    return 0
+
+
+def assess(machine: int, constants: int, cov_column: int, _: int) -> int:
+    """After a report: write its notes, and found new families if it is time."""
+    m, first, scratch = words(machine), int(floats(constants)[0]), int(floats(constants)[1])
+    count, report, notes = m[at.COUNT], floats(m[at.REPORT_AT]), floats(m[at.REPORT_AT] + 8 * int(floats(constants)[2]))
+    old, young = _row(machine, at.LIVE, first + OLD), _row(machine, at.LIVE, first + YOUNG)
+    balance, most = _row(machine, at.LIVE, first + BALANCE), _row(machine, at.LIVE, first + MOST_SPREAD)
+    _weights(machine, scratch)
+    in_old, in_young = _squares(machine, scratch, old, -1)
+    enough, n_spread = 2 * math.sqrt(count), 0
+    due = in_young * enough > 1 or in_old * enough > 3
+    for k in range(m[at.SIZE]):
+        variance, between_young = _squares(machine, scratch, old, k)
+        notes[MEAN_VARIANCES + k] = variance / (1 - min(in_old, _MOST_KINSHIP))
+        spread = report[cov_column + k * (k + 3) // 2]
+        if spread > (1e-13 * report[at.MEANS + k]) ** 2:
+            n_spread += 1
+            due = due and between_young < _FORGOTTEN * in_young * spread
+    _fill(most, count, max(floats(most)[0], n_spread))
+    notes[VARIANCE] = floats(balance)[0] + _kinship(in_old)
+    notes[N_ANCESTORS] = _count_families(_row(machine, at.LIVE, first + ORIGIN), count)
+    notes[N_FAMILIES] = 1 / in_old if n_spread >= floats(most)[0] else 1.0  # a state that has shrunk to a point
+    if due or in_young > 1 / 3:
+        _fill(balance, count, notes[VARIANCE] - _kinship(in_young))
+        for i in range(count):
+            floats(old)[i], floats(young)[i] = floats(young)[i], i
+    return 0
+
+
+def choose(machine: int, _: int, scratch: int, __: int) -> int:
+    """Fill a scratch row with particles' numbers, each as often as the row after it says, to the nearest whole."""
+    count, first = words(machine)[at.COUNT], _row(machine, at.SCRATCH_AT, scratch)
+    out, shares, mass, chosen = floats(first), floats(_row(machine, at.SCRATCH_AT, scratch + 1)), 0.5, 0.0
+    _fill(first, count, 0.0)
+    for i in range(count):
+        place = int(mass) if mass < count else count  # rows are padded, so there is room for one more
+        out[place] = i  # a particle that is not chosen is overwritten by the next
+        mass += shares[i]
+    for i in range(count):
+        chosen = out[i] = max(chosen, out[i])
+    return 0

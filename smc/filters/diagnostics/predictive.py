@@ -1,0 +1,100 @@
+"""One-step predictive checks: where each observation falls among those that the filter would have simulated.
+
+Under the right model that share, the probability integral transform, is uniform (Dawid, 1984).
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.compiler.ops import Value, where
+from smc.compiler.runtime.kernel import compile_kernel
+from smc.engine import registers as at
+from smc.engine.extension import native_kernel
+from smc.engine.recipe import Columns, Layout
+from smc.engine.stages import Apply, Hook, Stage, Tally
+from smc.filters.diagnostics import genealogy
+from smc.model.base import BaseModel, State
+from smc.model.step import Step
+from smc.timeline import FIRST, Situation
+
+MOST = 8  # the leading components of an observation that are checked
+_PURPOSE = 99
+_ALARM = 3.0  # standard errors
+
+
+def stages(recipe: Any, situation: Situation, layout: Layout) -> list[Stage]:
+    """To run first, on the cloud that the row began with. Each checked component's note becomes 1 plus its share."""
+    if situation.y_shape is None or (recipe.model._runs == "batch" and not hasattr(recipe.model, "sample_observation")):
+        return []
+    count, (_, scratch, note) = min(math.prod(situation.y_shape), MOST), layout.reserved["predictions"]
+
+    def body(lane: Any, model: BaseModel, step: Step) -> None:
+        chosen, n = lane.read(at.SCRATCH, scratch), lane.lift(float(recipe.n_particles))
+        rows = [lane.gather(at.SOURCE, k, chosen, n) for k in range(recipe.state_size)]
+
+        def simulate() -> list[Value]:
+            x = recipe.draw_state(lane, model, rows) if situation.kind != FIRST and hasattr(recipe, "slots") else rows
+            return _below(model, model._next_state(x, step), step, count)
+
+        for k, value in enumerate(lane.attempt(simulate, [0.0] * count)):
+            lane.write(at.SCRATCH, scratch + k, value)
+
+    simulating = Apply(recipe.builder.build(body, situation), fresh=False, purpose=_PURPOSE)
+    choosing = _shares(layout.n_rows, scratch + 1, recipe.n_particles), Hook(native_kernel(genealogy.choose), scratch)
+    return [*choosing, simulating, *(Tally(scratch + k, note + k) for k in range(count))] if count else []
+
+
+@functools.lru_cache(64)
+def _shares(weight_row: int, row: int, n: int) -> Apply:
+    """How many of the simulations each particle is due."""
+
+    def body(lane: Any) -> None:
+        weight = np.exp(lane.read(at.SOURCE, weight_row) - lane.shared(at.STATE, at.LEVEL))
+        lane.write(at.SCRATCH, row, weight * float(n))
+
+    return Apply(compile_kernel(body), fresh=False)
+
+
+def _below(model: BaseModel, x: State, step: Step, count: int) -> list[Value]:
+    """By component: 2 if a simulated observation is below the real one, 1 if above, 1.5 if equal; 0 if unchecked."""
+    law, y = model._observation(x, step), step._y
+    if hasattr(law.distribution, "_simulate"):  # it has no fixed size, as with a scan
+        return [0.0] * count
+    with step._lane.within(law.context):
+        drawn = law.distribution._draw(step._lane)
+    if len(drawn) != y.size:
+        return [0.0] * count
+    angles = law.distribution._circular or [False] * y.size
+    gaps = [ops.wrap(a - b) if angle else a - b for a, b, angle in zip(drawn, y.values, angles, strict=True)]
+    return [where(gap < 0.0, 2.0, where(gap > 0.0, 1.0, where(gap == 0.0, 1.5, 0.0))) for gap in gaps[:count]]
+
+
+def describe(reports: np.ndarray, layout: Layout) -> Columns:
+    """For a vector, `pit` is that of the component furthest out, allowing for their number; 0.5 where there is none."""
+    notes = reports[:, layout.reserved["predictions"][2] :][:, :MOST]
+    shares, count = np.where(notes > 0.5, np.clip(notes - 1.0, 0.0, 1.0), 0.5), (notes > 0.5).sum(1)
+    furthest = np.take_along_axis(shares, abs(shares - 0.5).argmax(1)[:, None], 1)[:, 0]
+    pit = 0.5 + 0.5 * np.sign(furthest - 0.5) * abs(2 * furthest - 1) ** np.maximum(count, 1)
+    return {"pit": pit, "n_checked": count}
+
+
+def remarks(columns: Columns) -> list[str]:
+    pit = columns["pit"][columns["n_checked"] > 0]
+    if not len(pit):
+        return ["predictive checks: none, as no observation could be simulated (a BatchModel needs sample_observation)"]
+    outside, inside, root = np.mean(abs(pit - 0.5) > 0.475), np.mean(abs(pit - 0.5) < 0.25), math.sqrt(len(pit))
+    line = (f"predictive checks: of {len(pit):,} observations, {inside:.0%} fell within the predicted 50% interval and"
+            f" {1 - outside:.0%} within the 95%")  # fmt: skip
+    if abs(pit.mean() - 0.5) * root > _ALARM * math.sqrt(1 / 12) and abs(pit.mean() - 0.5) > 0.03:
+        return [f"{line}; the predictions run {'low' if pit.mean() > 0.5 else 'high'}"]
+    if (outside - 0.05) * root > _ALARM * math.sqrt(0.05 * 0.95) + 1 / root and outside > 0.07:
+        return [f"{line}; they are too narrow, so the model has too little noise or the data have outliers"]
+    if (inside - 0.5) * root > _ALARM * 0.5 and inside > 0.6:
+        return [f"{line}; they are too wide, so the model has too much noise (or the observations are small counts)"]
+    return [line]

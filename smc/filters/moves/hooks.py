@@ -1,0 +1,114 @@
+"""The hooks of moves, which work on the cloud as a whole: going through earlier rows again, and measuring the cloud."""
+
+from __future__ import annotations
+
+import math
+
+import numba
+import numpy as np
+
+from smc.compiler.backend import philox
+from smc.compiler.runtime import frame, native
+from smc.compiler.runtime.frame import BLOCK
+from smc.compiler.runtime.native import floats, words
+from smc.engine import loop, moments
+from smc.engine import registers as at
+from smc.gaussian import factored
+
+# Ports. During a replay, HERE shows the scratch rows of the row's state, and BEFORE those of the state before it.
+FACTOR, BEFORE, HERE = range(frame.N_PORTS - 3, frame.N_PORTS)
+
+
+@native.jit(inner=True, allocates=False)
+def _extra(machine: int, back: int) -> int:
+    m = words(machine)
+    return words(m[at.PLANS])[m[at.ROW_NUMBER] - back] + 8 * at.STAGE_SIZE
+
+
+def replay(machine: int, constants: int, n_states: int, _: int) -> int:
+    """Run each plan's first extra, from the row that opened the `n_states`th latest state up to this row.
+
+    An extra's purpose is 1 if its row opens a state, and else 0. The constants are the latest state's first scratch
+    row, the rows for each state, and how many rows back may be reached; states opened before that are left out.
+    """
+    m, c = words(machine), floats(constants)
+    here, key, state, oldest = m[at.ROW_AT], m[frame.KEY], 0, -1
+    for back in range(min(m[at.ROW_NUMBER], int(c[2])) + 1):
+        if state < n_states and words(_extra(machine, back))[at.PURPOSE]:
+            state, oldest = state + 1, back
+    for back in range(oldest, -1, -1):
+        stage = _extra(machine, back)
+        state -= words(stage)[at.PURPOSE]
+        for older in range(2):
+            port = frame.PORTS + 2 * (HERE - older)
+            m[port], m[port + 1] = (
+                m[at.SCRATCH_AT] + 8 * m[at.STRIDE] * int(c[0] + (state + older) * c[1]),
+                m[at.STRIDE],
+            )
+        m[at.ROW_AT], m[frame.KEY] = here - 8 * back * m[at.TABLE_WIDTH], philox.subkey(key, back, 0)
+        m[at.FAILED] = words(stage)[at.CONSTANTS]
+        code = loop._apply(machine, stage, 0)
+        if code:
+            return code
+    return 0
+
+
+@native.jit(inner=True, allocates=False, fastmath={"reassoc", "contract"})
+def _weighted_dot(weights: int, a: int, b: int, count: int) -> float:
+    w, x, y, total = floats(weights), floats(a), floats(b), 0.0
+    for i in range(count):
+        total += w[i] * x[i] * y[i]
+    return total
+
+
+@native.jit(inner=True, allocates=False)
+def _centre(values: int, weights: int, gaps: int, count: int, is_angle: bool) -> None:
+    """Write the deviations from the weighted mean. An angle's are measured from the heaviest particle's at first."""
+    x, w, out, heaviest, mean = floats(values), floats(weights), floats(gaps), 0, 0.0
+    for i in range(count):
+        heaviest = i if w[i] > w[heaviest] else heaviest
+    origin, turn = x[heaviest], math.tau * is_angle
+    for i in range(count):
+        out[i] = (x[i] - origin) - turn * np.rint((x[i] - origin) * (1 / math.tau))
+        mean += w[i] * out[i]
+    for i in range(count):
+        out[i] -= mean
+
+
+@native.jit(inner=True, allocates=False)
+def _follow(values: int, older: int, older_gaps: int, out: int, count: int) -> None:
+    """An angle, as the same angle's deviation in the state before plus the turn since, so that no path is cut."""
+    for i in range(count):
+        turn = floats(values)[i] - floats(older)[i]
+        floats(out)[i] = floats(older_gaps)[i] + turn - math.tau * np.rint(turn * (1 / math.tau))
+
+
+def measure(machine: int, constants: int, size: int, resampled: int) -> int:
+    """Write to FACTOR the lower factor of the covariance of `size` rows of the cloud, as it was last weighed.
+
+    The constants are a free scratch row, the size of a state, then each row's number and whether it holds an angle.
+    Every particle counts a little, so that a cloud whose weights have collapsed still has a spread.
+    """
+    m, c = words(machine), floats(constants)
+    count, line, cloud = m[at.COUNT], 8 * m[at.STRIDE], m[at.PREVIOUS] if resampled else m[at.LIVE]
+    weights = m[at.SCRATCH_AT] + line * int(c[0])
+    w, given, log_weights = floats(weights), floats(m[at.WEIGHTS_AT]), floats(cloud + line * m[at.N_ROWS])
+    for i in range(count):
+        share = given[i] * floats(moments.block_row(machine, i // BLOCK))[at.SCALE]
+        w[i] = share * (1 - 1 / count) + (1 / count / count if log_weights[i] > -math.inf else 0.0)
+    cov, each = np.zeros((size, size)), int(c[1])
+    for j in range(size):
+        values, gaps, is_angle = cloud + line * int(c[2 + 2 * j]), weights + line * (1 + j), c[3 + 2 * j] > 0
+        if is_angle and j >= each:
+            _follow(values, cloud + line * int(c[2 + 2 * (j - each)]), gaps - line * each, gaps, count)
+            values, is_angle = gaps, False
+        _centre(values, weights, gaps, count, is_angle)
+        for k in range(j + 1):
+            cov[j, k] = cov[k, j] = _weighted_dot(weights, weights + line * (1 + j), weights + line * (1 + k), count)
+        cov[j, j] *= 1 + 1e-9  # keeps round-off in a singular matrix from giving huge entries
+    lower, scales, _ = factored.factorise(cov)
+    factor = numba.carray(floats(m[frame.PORTS + 2 * FACTOR]), (size, size))
+    for j in range(size):
+        for k in range(j + 1):
+            factor[j, k] = lower[j, k] * math.sqrt(scales[k])
+    return 0

@@ -1,0 +1,1 @@
+"""Rao-Blackwellised particle filters: a Kalman filter in each particle."""

@@ -1,0 +1,104 @@
+"""Kernels for constant matrices, traced once for each pattern of their entries and then only given new numbers.
+
+Tracing the Kalman step costs more than a short run does, and fitting builds a filter for every set of values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from smc.compiler.runtime.kernel import Kernel, compile_kernel
+from smc.model.linear.affine import Affine
+from smc.model.step import Step
+from smc.timeline import FIRST, MOVE, Situation
+
+_ZERO, _ONE, _AS_BEFORE, _FREE = range(4)  # _AS_BEFORE: as in the mode before
+_MOST_REMEMBERED = 256
+_kernels: dict[Hashable, Kernel] = {}
+
+
+class Pattern:
+    """Stands in for a model whose maps and switch, at rows of one situation, do not depend on the step."""
+
+    def __init__(self, model: Any, maps: dict[str, list[Affine]], shares: np.ndarray | None) -> None:
+        self.given_rows, self._given = getattr(model, "given_rows", 0), maps
+        stacks = {(which, k): np.array([one[k] for one in modes]) for which, modes in maps.items() for k in range(3)}
+        stacks.update({} if shares is None else {("shares", 1): np.atleast_2d(shares)})
+        self._kinds = {place: _kinds(stack, place[1]) for place, stack in stacks.items()}
+        self._values = np.concatenate([[], *(stack[self._kinds[place] == _FREE] for place, stack in stacks.items())])
+        self.regular = "sensor" not in maps or _all_regular(stacks["sensor", 2])
+        self._traced: dict[tuple[str, int], np.ndarray] = {}
+
+    def kernel(self, body: Callable[[Any, Any, Step], None], situation: Situation, purpose: Hashable) -> Kernel:
+        """The kernel of `body`. All else that it depends on must be in `purpose`."""
+        words = tuple(one[3:] for modes in self._given.values() for one in modes)
+        kinds = tuple((kinds.shape, kinds.tobytes()) for kinds in self._kinds.values())
+        key = purpose, situation._replace(sensor=None), self.given_rows, self.regular, words, kinds
+
+        def traced(lane: Any) -> None:
+            symbols = iter([lane.lift(value) for value in self._values.tolist()])  # so they are the first constants
+            self._traced = {place: _filled(kinds, place[1], symbols) for place, kinds in self._kinds.items()}
+            body(lane, self, Step(lane, situation))
+
+        if (known := _kernels.get(key)) is None:
+            if len(_kernels) >= _MOST_REMEMBERED:
+                _kernels.clear()
+            known = _kernels[key] = compile_kernel(traced)
+        constants = np.concatenate([self._values, known.constants[len(self._values) :]])
+        return Kernel(known.words[0], constants, known.checks)
+
+    def _maps(self, which: str, step: Step, size: int) -> list[Affine]:
+        parts = zip(*(self._traced[which, k] for k in range(3)), self._given[which], strict=True)
+        return [Affine(matrix, offset, cov, given.label, given.angles) for matrix, offset, cov, given in parts]
+
+    def _switch(self, step: Step) -> np.ndarray:
+        return self._traced["shares", 1]
+
+    def _first_shares(self, step: Step) -> np.ndarray:
+        return self._traced["shares", 1][0]  # type: ignore[no-any-return]
+
+
+def pattern_of(model: Any, situation: Situation, size: int) -> Pattern | None:
+    """None if anything that rows of this situation need depends on the step."""
+    kind, shares = situation.kind, None
+    needed = ["start"] * (kind == FIRST) + ["move"] * (kind == MOVE) + ["sensor"] * (situation.y_shape is not None)
+    modes = getattr(model, "_modes", [model])
+    if not all(which in mode._constant_maps for mode in modes for which in needed):
+        return None
+    if len(modes) > 1 and kind in (FIRST, MOVE):
+        shares = model._constant_start if kind == FIRST else model._constant_switch
+        if shares is None:
+            return None
+    return Pattern(model, {which: model._maps(which, None, size) for which in needed}, shares)
+
+
+def _kinds(stack: np.ndarray, part: int) -> np.ndarray:
+    """What each entry is, of the modes' matrices (`part` 0), offsets (1) or covariances (2: the lower triangle's)."""
+    kinds = np.full(stack.shape, _FREE, np.int8)
+    kinds[1:][stack[1:] == stack[:-1]] = _AS_BEFORE
+    if part == 0:
+        kinds[stack == 1] = _ONE
+    kinds[stack == 0] = _ZERO
+    return kinds * np.tri(stack.shape[1], dtype=np.int8) if part == 2 else kinds
+
+
+def _filled(kinds: np.ndarray, part: int, symbols: Iterator[Any]) -> np.ndarray:
+    stack = np.empty(kinds.shape, object)
+    for place, kind in np.ndenumerate(kinds):
+        before = stack[place[0] - 1, *place[1:]]
+        stack[place] = next(symbols) if kind == _FREE else before if kind == _AS_BEFORE else float(kind == _ONE)
+    return np.where(np.tri(kinds.shape[1], dtype=bool), stack, stack.transpose(0, 2, 1)) if part == 2 else stack
+
+
+def _all_regular(covs: np.ndarray) -> bool:
+    """Whether all are clearly positive definite, so that no innovation can be singular."""
+    variances = covs.diagonal(0, 1, 2)
+    if not (variances > 1e-280).all():
+        return False
+    if np.count_nonzero(covs) == variances.size:
+        return True
+    scale = np.sqrt(variances)
+    return bool(np.linalg.eigvalsh(covs / scale[:, None] / scale[:, :, None]).min() > 1e-10)

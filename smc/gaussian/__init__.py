@@ -1,0 +1,1 @@
+"""The one Kalman step, its smoothers, and linearisation."""

@@ -1,0 +1,167 @@
+"""A row's observation, made linear in the noise of the move into it: the core of the Gaussian proposals."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.compiler.frontend import linalg
+from smc.compiler.frontend.derivatives import jacobian
+from smc.compiler.ops import Value
+from smc.distributions import Categorical, Dirac, Distribution, Independent, Mixture
+from smc.distributions.base import Moments
+from smc.errors import ModelError, UnsupportedError
+from smc.gaussian import factored
+from smc.gaussian.entries import ONE, ZERO, marked, plain
+from smc.gaussian.factored import Belief
+from smc.gaussian.unrolled import as_sensor
+from smc.model.laws import Law
+from smc.model.linear.affine import Affine, is_number, weighted_sum
+from smc.model.linear.conditional import independent_parts, is_normal
+from smc.model.linear.laws import InMode, Switched
+from smc.model.step import Step
+
+_REACH = math.sqrt(3)  # sigma points this far out match a normal's fourth moment along each axis
+
+
+def has_atoms(law: Distribution) -> Value:
+    """Whether any mass lies on a point or a subspace, counts aside, so that `logpdf` is not an ordinary density."""
+    if isinstance(law, Mixture) and any(part._discrete != law._discrete for part in law.parts):
+        return True
+    if isinstance(law, Mixture | Independent):
+        return functools.reduce(operator.or_, map(has_atoms, law.parts))
+    return law._singular
+
+
+def is_gaussian(law: Distribution) -> bool:
+    return isinstance(law, InMode) or all(map(is_normal, independent_parts(law)))
+
+
+def angles_of(law: Law) -> list[bool]:
+    """The components that are angles, by the model's word or the distribution's."""
+    circular = law.distribution._circular
+    return [a or b for a, b in zip(law.angles or circular, circular, strict=True)]
+
+
+def wrapped(values: Sequence[Value], angles: Sequence[bool]) -> list[Value]:
+    return [ops.wrap(value) if angle else value for value, angle in zip(values, angles, strict=True)]
+
+
+class Piece(NamedTuple):
+    """Some components of a state, as `mean + factor @ z`. With no `law`, `z` is standard normal, or there is none."""
+
+    mean: list[Value]
+    factor: list[list[Value]]
+    law: Distribution | None = None
+
+
+def _piece(moments: Moments, law: Distribution | None = None) -> Piece:
+    mean, cov = moments
+    if all(is_number(entry, 0) for i, row in enumerate(cov) for entry in row[:i]):
+        return Piece(mean, [[np.sqrt(c) if i == j else 0.0 for j, c in enumerate(r)] for i, r in enumerate(cov)], law)
+    return Piece(mean, linalg.cholesky(cov), law)
+
+
+def _pieces(part: Distribution, lane: Any) -> list[Piece]:
+    """What a Gaussian cannot stand in for, such as a count, is drawn here from its own law."""
+    if isinstance(part, Switched):
+        mode = Categorical(part.shares)._draw(lane)
+        return [_piece(InMode(mode[0], part.part, len(part.shares))._moments()), Piece(mode, [])]
+    if is_normal(part) and not isinstance(part, Dirac):
+        return [_piece(part._moments())]
+    atoms = has_atoms(part)
+    if any(part._discrete) or (isinstance(atoms, bool | np.bool_) and atoms):
+        return [Piece(part._draw(lane), [])]
+    lane.require(np.logical_not(atoms), 0.0, UnsupportedError, 'noise that is neither normal nor spread over all'
+                 ' components cannot be linearised; use proposal="bootstrap"')  # fmt: skip
+    return [_piece(part._moments(), part)]
+
+
+class Noise:
+    """A law of the state, written as a function of `size` noises `z` that have mean 0 and variance 1."""
+
+    def __init__(self, law: Law) -> None:
+        with law.lane.within(law.context):
+            parts = independent_parts(law.distribution)
+            self.pieces = [piece for part in parts for piece in _pieces(part, law.lane)]
+        self.angles, self.size = angles_of(law), sum(len(piece.factor) for piece in self.pieces)
+
+    def unwrapped(self, z: Sequence[Value]) -> list[Value]:
+        state, start = [], 0
+        for mean, factor, _ in self.pieces:
+            own, start = z[start : start + len(factor)], start + len(factor)
+            state += [weighted_sum(row, own, m) for row, m in zip(factor, mean, strict=True)] if factor else mean
+        return state
+
+    def state(self, z: Sequence[Value]) -> list[Value]:
+        return wrapped(self.unwrapped(z), self.angles)
+
+
+class Linearised:
+    """`y = offset + slopes @ z + N(0, cov)`, from the derivatives at `about` (or 0), or from sigma points around 0."""
+
+    def __init__(self, model: Any, noise: Noise, step: Step, unscented: bool, about: Sequence[Value] = ()) -> None:
+        self._model, self._noise, self._step = model, noise, step
+        laws: list[Law] = []
+
+        def mean(z: list[Value]) -> list[Value]:
+            laws.append(model._observation(noise.state(z), step))
+            return self._moments(laws[-1])[0]
+
+        point = [*about] or [0.0] * noise.size
+        self.offset, self.slopes = (mean(point), []) if unscented else jacobian(step._lane, mean, point)
+        if about:
+            self.offset = [
+                value - weighted_sum(row, about) for value, row in zip(self.offset, self.slopes, strict=True)
+            ]
+        self.cov, law = self._moments(laws[0])[1], laws[0].distribution
+        self.angles, self.is_gaussian = tuple(law._circular), is_gaussian(law)
+        if unscented:
+            self._from_sigma_points(mean)
+
+    def _moments(self, law: Law) -> Moments:
+        with law.lane.within(law.context):
+            return law.distribution._moments()
+
+    def _from_sigma_points(self, mean: Callable[[list[Value]], list[Value]]) -> None:
+        """The unscented transform, in the form whose covariance cannot go negative (Norgaard et al., 2000)."""
+        size, slopes, bends = self._noise.size, [], []
+        for k in range(size):
+            above, below = (self._gaps(mean([side * (j == k) for j in range(size)])) for side in (_REACH, -_REACH))
+            slopes.append([(a - b) * (0.5 / _REACH) for a, b in zip(above, below, strict=True)])
+            bends.append([(a + b) * (0.5 / _REACH**2) for a, b in zip(above, below, strict=True)])
+        self.slopes = [list(row) for row in zip(*slopes, strict=True)]
+        self.offset = [ops.total([m, *(bend[i] for bend in bends)]) for i, m in enumerate(self.offset)]
+        self.cov = [[entry + ops.total(bend[i] * bend[j] for bend in bends) * 2.0 for j, entry in enumerate(row)]
+                    for i, row in enumerate(self.cov)]  # fmt: skip
+
+    def _gaps(self, mean: Sequence[Value]) -> list[Value]:
+        return wrapped([a - b for a, b in zip(mean, self.offset, strict=True)], self.angles)
+
+    def conditioned(self) -> tuple[Belief, list[Value], list[Value]]:
+        """The law of `z` given the observation, then the independent innovations and their variances."""
+        size = self._noise.size
+        slopes, offset, cov = (np.array(part, object) for part in (self.slopes, self.offset, self.cov))
+        sensor = as_sensor(Affine(slopes, offset, cov, "the observation's covariance", self.angles), self._step._y)
+        prior = Belief(np.full(size, ZERO, object), marked(np.eye(size)), np.full(size, ONE, object))
+        errors = wrapped([plain(error) for error in sensor.error.offset], self.angles)
+        belief, gaps, spreads = factored.condition(prior, sensor, np.array(errors, object), [False] * size)
+        gaps, spreads = [plain(gap) for gap in gaps], [plain(spread) for spread in spreads]
+        size_of_all = ops.total(abs(plain(value)) for value in (*belief.mean, *gaps, *spreads))
+        self._step._lane.require(size_of_all < math.inf, size_of_all, ModelError, "the linearisation failed")
+        return belief, gaps, spreads
+
+    def misfit(self, z: Sequence[Value]) -> Value:
+        """How far the observation's law at `z` is from the linear one, as a sum of squares in units of its noise."""
+        mean, cov = self._moments(self._model._observation(self._noise.state(z), self._step))
+        errors = [gap - weighted_sum(row, z) for gap, row in zip(self._gaps(mean), self.slopes, strict=True)]
+        return ops.total(
+            (error * error + abs(cov[k][k] - self.cov[k][k])) * ops.reciprocal(self.cov[k][k])
+            for k, error in enumerate(errors)
+        )

@@ -1,0 +1,1 @@
+"""GPS fixes, and the formats that hold them."""

@@ -1,0 +1,1 @@
+"""Tables of text: their layout, cells, columns and times."""

@@ -1,0 +1,307 @@
+"""Reading a table's times: from one column or several, as numbers or as UTC datetimes."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+import statistics
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta, timezone
+
+from smc.errors import DataError
+from smc.io.options import SECONDS, ReadOptions, find_zone
+from smc.io.records import LineError, Time, quote
+from smc.io.table import cells as _cells
+from smc.io.table import names as _names
+from smc.io.table.dates import EXCEL_EPOCH, SERIAL, choose_order, parse_date, split_clock, zone_offset
+from smc.io.table.sheet import Sheet
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_UNIX = (5e8, 4.2e9)  # 1985 to 2103; smaller numbers count from some start of their own
+_DAY = 86400.0
+_ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
+_COLONS = re.compile(r"^(\d\d?)(\d\d)(\d\d)\b")
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[ _-]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)")
+_HEADER_ZONE = re.compile(r"(?i:utc|gmt) ?[+-] ?\d\d?(?::?\d\d)?|\b[A-Z]{2,3}T\b")
+_LOOKS_DATED = re.compile(r"\d:\d\d|\d[-/.]\d+[-/.]\d|^(19|20)\d\d-(0[1-9]|1[0-2])$")
+
+
+class Clock:
+    """Reads each row's time from `columns`, in the way that the rows of `sheet` show it to be written.
+
+    `dated` says whether it gives datetimes, and `anchored` whether their zone is known rather than assumed. With
+    `in_seconds`, numbers are scaled by their header's unit. Raises `LineError` if the columns hold no times.
+    """
+
+    def __init__(self, sheet: Sheet, columns: Sequence[int], options: ReadOptions, *, in_seconds: bool) -> None:
+        self.columns = list(columns)
+        self.name = ",".join(sheet.names[k] for k in columns)
+        self.notes: list[str] = []
+        self.dated, self.anchored = True, "utc" in self.name.lower()
+        self._options, self._order = options, options.date_order
+        self._zone = UTC if self.anchored and len(columns) == 1 else find_zone(options.timezone)
+        zone = _HEADER_ZONE.search(" ".join([self.name, *(sheet.units[k].upper() for k in columns)]))
+        if zone and (offset := zone_offset(zone[0].replace(" ", "").upper())) is not None:
+            self._zone, self.anchored = find_zone(options.timezone) if options.timezone else timezone(offset), True
+        self._last: datetime | None = None
+        self._last_seconds = -math.inf
+        self._text = _joiner(sheet, self.columns)
+        self._parse: Callable[[str], Time] = self._datetime
+        last = max(columns)
+        texts = [text for _, cells in sheet.rows if last < len(cells) and (text := self._text(cells))]
+        sample = [text for text in texts[:: max(1, len(texts) // 200)] if _cells.is_value(text) or "Q" in text]
+        if not sample:
+            raise LineError(f"the column {quote(self.name)} holds no times", "no time")
+        if not self._choose_numbers(sheet, sample, in_seconds):
+            self._choose_text(texts, sample)
+
+    def __call__(self, cells: Sequence[str]) -> Time:
+        text = self._text(cells)
+        try:
+            return self._parse(text)
+        except (ValueError, OverflowError) as error:
+            if _cells.is_missing(text):
+                raise LineError("it has no time", "no time") from None
+            cause = str(error) if "--" in str(error) and isinstance(error, LineError) else None
+            raise LineError(cause or f"{quote(text)} is not a time") from None
+
+    def rewind(self) -> None:
+        """Forget the rows read so far, which decide midnights and the hour that repeats in autumn."""
+        self._last, self._last_seconds = None, -math.inf
+
+    def _choose_numbers(self, sheet: Sheet, sample: list[str], in_seconds: bool) -> bool:
+        """If the column holds plain numbers, settle what they count."""
+        if len(self.columns) > 1 or _COMPACT.fullmatch(sample[0]):
+            return False
+        column = self.columns[0]
+        unit = self._options.time_unit
+        compact = r"(19|20)\d{6}|\d\d[01]\d[0-3]\d|[0-3]\d[01]\d{3}"
+        if unit is None and sheet.keys[column] in _names.DATE and re.fullmatch(compact, sample[0]):
+            return False
+        # Times such as 0,125 and 1,250 are never grouped in thousands.
+        read = _cells.number_reader(sheet.mark(column, self._options) or ("," if "," in "".join(sample) else None))
+        values = [value for text in sample if not math.isnan(value := _or_nan(read, text))]
+        if len(values) <= len(sample) / 2:
+            return False
+        middle, declared = statistics.median(values), _names.time_unit(sheet.names[column], sheet.units[column])
+        if unit is None and sheet.keys[column] in (*_names.DATE, "datetime") and SERIAL.fullmatch(f"{middle:.0f}"):
+            self.notes.append(f"Read {quote(self.name)} as a spreadsheet's serial dates. If not, give --time-unit.")
+            unit = "excel"
+        if unit == "excel":
+            self._parse = lambda text: self._localise(EXCEL_EPOCH + timedelta(seconds=round(read(text) * _DAY, 3)))
+            return True
+        for candidate in [unit or declared] if unit or declared else ["s", "ms", "us", "ns"]:
+            if _UNIX[0] <= middle * (scale := SECONDS[candidate or "s"]) < _UNIX[1]:
+                self._parse = lambda text: EPOCH + timedelta(seconds=read(text) * scale)
+                self.anchored = True
+                return True
+        if in_seconds and not (unit or declared):
+            self._refuse_serial_dates(values, len(sheet.rows))
+            if _is_hhmmss([value for text in sheet.column(column) if not math.isnan(value := _or_nan(read, text))]):
+                self.notes.append(f"Read {quote(self.name)} as hhmmss. If it holds seconds, give --time-unit s.")
+                self._parse = lambda text: self._time_of_day(_COLONS.sub(r"\1:\2:\3", text))
+                self.dated = self.anchored = False
+                return True
+        factor = SECONDS[unit or (declared if in_seconds else None) or "s"]
+        self._parse = lambda text: _present(read(text)) * factor
+        self.dated = self.anchored = False
+        return True
+
+    def _refuse_serial_dates(self, values: list[float], n_rows: int) -> None:
+        if 30_000 < min(values) < max(values) < 60_000 and (max(values) - min(values)) / n_rows < 0.004:
+            raise DataError(
+                f"Times such as {values[0]} may be a spreadsheet's serial dates. "
+                "Give --time-unit excel if they are, or --time-unit s if they are seconds."
+            )
+
+    def _choose_text(self, texts: list[str], sample: list[str]) -> None:
+        parts = [part for text in sample if (part := _split(text))]
+        if len(self.columns) == 1 and sum(not date for date, _, _ in parts) > len(parts) / 2:
+            self._parse, self.dated, self.anchored = self._time_of_day, False, False
+            return
+        if self._order is None and not all(_ISO.match(text) for text in sample):
+            # Rows of one day start alike, so a few of them stand for all.
+            distinct = {text[:11]: text for text in texts}.values()
+            self._order = choose_order((part[0] for text in distinct if (part := _split(text))), self.notes)
+        self.anchored = self.anchored or any(zone for _, _, zone in parts)
+        failures = []
+        for text in sample:
+            try:
+                self._datetime(text)
+            except (ValueError, OverflowError) as error:
+                failures.append(error)
+        self.rewind()
+        if len(failures) > len(sample) / 2:
+            if "--timezone" in str(failures[0]):
+                raise DataError(f"In the column {quote(self.name)}, {failures[0]}.")
+            raise LineError(f"{quote(sample[0])}, in the column {quote(self.name)}, is not a time")
+
+    def _datetime(self, text: str) -> datetime:
+        if _ISO.match(text):
+            try:
+                moment = datetime.fromisoformat(text)
+                return moment.astimezone(UTC) if moment.tzinfo else self._localise(moment)
+            except ValueError:
+                pass
+        elif match := _COMPACT.fullmatch(text):
+            text = "{} {}:{}:{}".format(*match.groups())
+        date, seconds, zone = split_clock(text)
+        day = parse_date(date, self._order)
+        if day is None or (seconds is None and len(self.columns) == 2):
+            raise LineError(f"{quote(text)} is not a time")
+        moment = day + timedelta(seconds=seconds or 0)
+        if zone and (offset := zone_offset(zone)) is not None:
+            return (moment - offset).replace(tzinfo=UTC)
+        if zone and self._options.timezone is None:
+            raise LineError(f"the zone {quote(zone)} is unknown or ambiguous; give --timezone")
+        return self._localise(moment)
+
+    def _localise(self, naive: datetime) -> datetime:
+        if self._zone is UTC:
+            return naive.replace(tzinfo=UTC)
+        moment = naive.replace(tzinfo=self._zone).astimezone(UTC)
+        if self._last is not None and moment < self._last:  # perhaps the second pass through autumn's repeated hour
+            moment = naive.replace(tzinfo=self._zone, fold=1).astimezone(UTC)
+        self._last = moment
+        return moment
+
+    def _time_of_day(self, text: str) -> float:
+        """Seconds since the first midnight."""
+        date, seconds, _ = _split(text) or ("", None, None)
+        if date or seconds is None:
+            raise LineError(f"{quote(text)} is not a time")
+        if seconds < self._last_seconds - _DAY / 2:
+            seconds += _DAY * round((self._last_seconds - seconds) / _DAY)
+        self._last_seconds = seconds
+        return seconds
+
+
+def find_clock(sheet: Sheet, options: ReadOptions, *, in_seconds: bool) -> Clock | None:
+    """The clock that `options` names, or else the one that the columns' names and contents point to."""
+    if options.time is not None:
+        columns = sheet.find(options.time, "--time")
+        return Clock(sheet, columns, options, in_seconds=in_seconds) if columns else None
+    spoken_for = {*sheet.find(options.observe, "--observe"), *sheet.find(options.input, "--input")}
+    for candidates, required in _candidates(sheet):
+        clocks: list[Clock] = []
+        failures: list[ValueError] = []
+        for columns in candidates:
+            if spoken_for.isdisjoint(columns) and not any(set(columns) & set(clock.columns) for clock in clocks):
+                try:
+                    clocks.append(Clock(sheet, columns, options, in_seconds=in_seconds))
+                except (LineError, DataError) as error:
+                    failures.append(error)
+        doubts = [error for error in failures if isinstance(error, DataError)]
+        if doubts and not any(clock.anchored for clock in clocks):
+            raise doubts[0]
+        if clocks:
+            return _choose(clocks, sheet)
+        if failures and required:
+            raise LineError(f"{failures[0]}; name the time column with --time")
+    return None
+
+
+def _candidates(sheet: Sheet) -> list[tuple[list[list[int]], bool]]:
+    """Sets of columns that may hold the time, in ranks from the likeliest, each with whether it must be readable."""
+    dates, times, offsets = (sheet.named(names) for names in (_names.DATE, _names.TIME, _names.UTC_OFFSET))
+    pairs = [[date, time, *offsets[:1]] for date in dates for time in times]
+    calendar = [found[0] for found in itertools.takewhile(bool, map(sheet.named, _names.CALENDAR))]
+    first = sheet.rows[0][1] if sheet.rows else []
+    by_look = [[k] for k, cell in enumerate(first[: len(sheet.names)]) if _LOOKS_DATED.search(cell)]
+    by_look = [[a, b] for (a,), (b,) in itertools.pairwise(by_look) if ":" not in first[a]] + by_look
+    # A year beside its months, or a day beside its hours, repeats from row to row.
+    coarse = ("year", "yr", "day") if sheet.named({"quarter", "month", "week", "hour"}) else ()
+    return [
+        (pairs + [[k] for k in times + dates], True),
+        ([calendar] if len(calendar) > 2 else [], False),
+        (by_look, False),
+        *(([[k] for k in sheet.named({name})], False) for name in _names.COUNTED_TIME if name not in coarse),
+    ]
+
+
+def _choose(clocks: list[Clock], sheet: Sheet) -> Clock:
+    """One of several clocks, if they tell the same time."""
+    if len(clocks) == 1:
+        return clocks[0]
+    rows = [cells for _, cells in sheet.rows[:: max(1, len(sheet.rows) // 50)]]
+    seconds = {clock: [_or_nan(_in_seconds(clock), cells) for cells in rows] for clock in clocks}
+    for clock in clocks:
+        clock.rewind()
+    best = max(clocks, key=lambda clock: (clock.anchored, clock.dated, len(set(seconds[clock]))))
+    for other in clocks:
+        if other is best or (best.dated and _is_bare_date(other, sheet)):
+            continue
+        finer = _is_bare_date(best, sheet) and len(set(seconds[other])) > len(set(seconds[best]))
+        gaps = [a - b for a, b in zip(seconds[best], seconds[other], strict=True) if not math.isnan(a - b)] or [0.0]
+        # A local time, or a count from the start, may differ from the best clock by a constant.
+        shift = statistics.median(gaps) if (best.anchored, best.dated) != (other.anchored, other.dated) else 0
+        if finer or statistics.median(abs(gap - shift) for gap in gaps) > (2 if best.dated else 0):
+            choices = " or ".join(f"--time {quote(clock.name)}" for clock in clocks)
+            raise DataError(f"More than one column could be the time, and they disagree. Give {choices}.")
+    best.notes.append(f"Took the time from {quote(best.name)}. To use another column, give --time.")
+    return best
+
+
+def _is_bare_date(clock: Clock, sheet: Sheet) -> bool:
+    return all(sheet.keys[k] in _names.DATE for k in clock.columns)
+
+
+def _is_hhmmss(values: list[float]) -> bool:
+    """Whether numbers step in seconds but leap from 59 to 100, as a time of day without its colons does."""
+    valid = all(1e4 <= value < 24e4 and value % 100 < 60 and value % 1e4 < 6000 for value in values)
+    steps = [b - a for a, b in itertools.pairwise(values)]
+    return valid and len(values) >= 20 and statistics.median(steps) < 20 and any(40 < step < 60 for step in steps)
+
+
+def to_seconds(time: Time) -> float:
+    return time.timestamp() if isinstance(time, datetime) else time
+
+
+def _in_seconds(clock: Clock) -> Callable[[Sequence[str]], float]:
+    return lambda cells: to_seconds(clock(cells))
+
+
+def _joiner(sheet: Sheet, columns: list[int]) -> Callable[[Sequence[str]], str]:
+    """A function that gives a row's time as one piece of text."""
+    first = columns[0]
+    if len(columns) == 1:
+        return lambda cells: cells[first].strip()
+    if len(columns) > 3 or (len(columns) == 3 and sheet.keys[first] in _names.CALENDAR[0]):
+        return lambda cells: "{}-{}-{} {}:{}:{}".format(*(cells[k].strip() for k in columns), 0, 0, 0)
+    # As numbers, hhmmss and hhmmssmmm lose their leading zeros, so only the longest tells which a column holds.
+    longest = max((len(cell.strip()) for cell in sheet.column(columns[1]) if cell.strip().isdigit()), default=0)
+    digits = 9 if 6 < longest <= 9 else 6
+
+    def join(cells: Sequence[str]) -> str:
+        date, clock, *zone = (cells[k].strip() for k in columns)
+        whole, _, fraction = clock.partition(".")
+        if whole.isdigit() and len(whole) <= digits and longest not in (1, 2, 3, 4):
+            whole = whole.zfill(digits)
+            clock = f"{whole[:2]}:{whole[2:4]}:{whole[4:6]}.{whole[6:] or fraction or 0}"
+        if not date or not clock:
+            return ""
+        return f"{date.removesuffix(' 00:00:00').removesuffix('T00:00:00')} {clock}{''.join(zone)}"
+
+    return join
+
+
+def _split(text: str) -> tuple[str, float | None, str | None] | None:
+    """`split_clock`, with a stopwatch's mm:ss.f understood; None for what is not a time."""
+    try:
+        return split_clock(f"0:{text}" if re.fullmatch(r"\d\d?:\d\d[.,]\d+", text) else text)
+    except LineError:
+        return None
+
+
+def _present(value: float) -> float:
+    if math.isnan(value):
+        raise LineError("it has no time", "no time")
+    return value
+
+
+def _or_nan(read: Callable[..., float], cells: object) -> float:
+    try:
+        return read(cells)
+    except (LineError, IndexError):
+        return math.nan

@@ -1,0 +1,142 @@
+"""Recipes that are given a path of the states: conditional SMC, and the path's joint density with the data."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.compiler.backend import philox
+from smc.compiler.ops import Value
+from smc.compiler.runtime import frame, native
+from smc.compiler.runtime.kernel import Kernel
+from smc.compiler.runtime.native import floats, positions, words
+from smc.engine import registers as at
+from smc.engine.recipe import Layout, reweighed
+from smc.engine.registers import ROW, SCRATCH, SOURCE, TARGET
+from smc.engine.runner import Record
+from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Weigh
+from smc.filters.base import Filter, normalised
+from smc.filters.particle import ParticleRecipe
+from smc.model.base import BaseModel
+from smc.model.step import Step
+from smc.timeline import FIRST, INDEX, MOVE, Situation
+
+PATH, SLOT = at.FREE_PORTS, at.FREE_PORTS + 1  # the given path, `(d, T)`; and the particle that follows it
+_SLOT_AT = frame.PORTS + 2 * SLOT
+
+
+class _PathRecipe(ParticleRecipe):
+    def __init__(self, model: BaseModel, n_particles: int, path: np.ndarray, *, compile: bool) -> None:
+        super().__init__(model, n_particles, compile=compile)
+        self._path = np.ascontiguousarray(path.T)
+
+    def ports(self, layout: Layout) -> dict[int, np.ndarray]:
+        return {PATH: self._path, SLOT: np.zeros(1)}
+
+    def _given(self, lane: Any) -> list[Value]:
+        """The path's state at the current row."""
+        size, length = self._path.shape
+        return [lane.gather(PATH, k, lane.shared(ROW, INDEX), lane.lift(float(length))) for k in range(size)]
+
+    def _particle(self, lane: Any) -> tuple[list[Value], Value]:
+        *x, log_weight = (lane.read(SOURCE, k) for k in range(len(self._path) + 1))
+        return x, log_weight
+
+
+def _write(lane: Any, values: list[Value]) -> None:
+    for k, value in enumerate(values):
+        lane.write(TARGET, k, value)
+
+
+class JointRecipe(_PathRecipe):
+    """One particle follows the path, and is weighed by its moves too: the "likelihood" is then p(path, y)."""
+
+    def plan(self, situation: Situation, layout: Layout) -> Plan:
+        def follow(lane: Any, model: BaseModel, step: Step) -> None:
+            (x, log_weight), new = self._particle(lane), self._given(lane)
+            density = 0.0
+            if situation.kind in (FIRST, MOVE):
+                density = (model._initial(step) if situation.kind == FIRST else model._transition(x, step)).density(new)
+            (seen,) = lane.guard(density > -math.inf, lambda: [model._log_likelihood(new, step)], [0.0])
+            _write(lane, [*new, reweighed(lane, log_weight, density + seen)])
+
+        return Plan([Apply(self.builder.build(follow, situation)), Weigh()])
+
+
+class ConditionalRecipe(_PathRecipe):
+    """Conditional SMC with ancestor sampling (Lindsten, Jordan and Schoen, 2014).
+
+    Before each move the cloud is resampled multinomially. One child, chosen evenly since parents come in order, then
+    gives way to the path, whose ancestor is drawn by weight times the density of the move to it.
+    """
+
+    @property
+    def n_clouds(self) -> int:  # type: ignore[override]
+        return 3
+
+    def layout(self, situation: Situation, row: Any) -> Layout:
+        return super().layout(situation, row).reserve("ancestry", scratch=1)
+
+    def plan(self, situation: Situation, layout: Layout) -> Plan:
+        def bid(lane: Any, model: BaseModel, step: Step) -> None:
+            x, log_weight = self._particle(lane)
+            alive = log_weight > -math.inf
+            (density,) = lane.guard(alive, lambda: [model._transition(x, step).density(self._given(lane))], [0.0])
+            # With Gumbel noise, the highest bid is a draw in proportion to the exponentials.
+            lane.write(SCRATCH, 0, log_weight + density - np.log(-np.log(lane.uniform())))
+
+        def advance(lane: Any, model: BaseModel, step: Step) -> None:
+            (x, log_weight), follows = self._particle(lane), lane.index == lane.shared(SLOT, 0)
+
+            def move_and_weigh() -> list[Value]:
+                pairs = zip(self._given(lane), model._next_state(x, step), strict=True)
+                new = [ops.where(follows, given, drawn) for given, drawn in pairs]
+                return [*new, model._log_likelihood(new, step)]
+
+            *new, log_factor = lane.guard(log_weight > -math.inf, move_and_weigh, [*x, 0.0])
+            _write(lane, [*new, reweighed(lane, log_weight, log_factor)])
+
+        stages: list[Stage] = []
+        if situation.kind == MOVE:
+            bidding = Apply(self.builder.build(bid, situation), fresh=False, purpose=2)
+            stages = [bidding, Resample([Hook(_grafting(), purpose=3)], always=True)]
+        return Plan([*stages, Apply(self.builder.build(advance, situation)), Weigh()])
+
+
+def _graft(machine: int, constants: int, a: int, b: int) -> int:
+    """Give one child's place to the path, as a child of the highest bidder."""
+    m = words(machine)
+    bids, slot, n = floats(m[at.SCRATCH_AT]), floats(m[_SLOT_AT]), m[at.COUNT]
+    parent = int(slot[0])
+    highest = bids[parent]
+    for i in range(n):
+        if bids[i] > highest:
+            parent, highest = i, bids[i]
+    child = min(int(n * philox.uniform_at(m[frame.KEY], m[frame.STEP], 0)), n - 1)
+    positions(m[at.PARENTS])[child], slot[0] = parent, child
+    return 0
+
+
+@functools.cache
+def _grafting() -> Kernel:
+    return Kernel(native.callable_address(_graft), np.zeros(1), [])
+
+
+def on_path(kind: type[_PathRecipe], model: BaseModel, n_particles: int, path: np.ndarray, seed: int,
+            compile: bool) -> Filter:  # fmt: skip
+    """A filter at the prior that is given `path`, `(T, d)`."""
+    recipe = kind(model, n_particles, path, compile=compile)
+    recipe.builder.warn = False
+    return Filter(recipe, {}, resampling="multinomial", seed=seed, threads=1)
+
+
+def lineage(record: Record, n_particles: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """The states, `(T, size)`, of a last particle that is drawn by weight, and of its ancestors."""
+    columns = [int(rng.choice(n_particles, p=normalised(record.clouds[-1, -1, :n_particles])))]
+    for t in range(len(record.clouds) - 1, 0, -1):
+        columns.append(record.ancestors.item(t, columns[-1]))
+    return record.clouds[np.arange(len(columns)), :size, columns[::-1]]

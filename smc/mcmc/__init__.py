@@ -1,0 +1,1 @@
+"""The one Metropolis step and chain driver, with tuning and diagnostics."""

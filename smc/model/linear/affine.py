@@ -1,0 +1,81 @@
+"""One linear Gaussian map, and the reading of the matrices that it is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.compiler.frontend import arrays
+from smc.compiler.ir.tape import Symbol
+from smc.compiler.ops import Value
+from smc.errors import ParameterError
+
+
+class Affine(NamedTuple):
+    """`matrix @ x + offset + N(0, cov)`: a first state (`matrix` has no columns), a move or an observation.
+
+    The arrays hold floats or, while tracing, floats and symbols. `label` names `cov` in errors, and `angles`
+    flags the outputs that count modulo 2 pi.
+    """
+
+    matrix: np.ndarray
+    offset: np.ndarray
+    cov: np.ndarray
+    label: str
+    angles: tuple[bool, ...]
+
+    def mean(self, x: Sequence[Value]) -> list[Value]:
+        return [
+            weighted_sum(row, x, shift) for row, shift in zip(self.matrix.tolist(), self.offset.tolist(), strict=True)
+        ]
+
+
+def is_number(entry: Value, number: float) -> bool:
+    """Whether an entry is known, while tracing, to be that number."""
+    return type(entry) is not Symbol and bool(entry == number)
+
+
+def weighted_sum(row: Sequence[Value], x: Sequence[Value], shift: Value = 0.0) -> Value:
+    """`row @ x + shift`, with no work spent on zeros and ones."""
+    terms = [v if is_number(a, 1) else v * a for a, v in zip(row, x, strict=True) if not is_number(a, 0)]
+    return ops.total(terms if is_number(shift, 0) else [shift, *terms])
+
+
+def numbers(value: Any, name: str) -> np.ndarray:
+    """A copy of `value` as an array of finite floats, or of floats and symbols."""
+    traced = arrays.holds_symbols(value)
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError
+        array = np.array(value, dtype=object if traced else float)
+        if traced:
+            array.flat[:] = [v.tape.number(v) if type(v) is Symbol else float(v) for v in array.flat]
+    except (TypeError, ValueError):
+        raise ParameterError(f"{name} must be a number or an array of numbers; got {value!r:.80}") from None
+    if not array.size or not (traced or np.isfinite(array).all()):
+        raise ParameterError(f"{name} must hold finite numbers; got {array.tolist()!r:.200}")
+    return array
+
+
+def as_vector(array: np.ndarray, size: int, name: str, reason: str) -> np.ndarray:
+    """`array` with shape `(size,)`. A column serves, and so does one number for all."""
+    if array.ndim == 0:
+        return np.full(size, array.item(), array.dtype)
+    if array.size != size or size != max(array.shape):
+        raise ParameterError(f"{name} has shape {array.shape} but must have size {size}, {reason}")
+    return array.reshape(size)
+
+
+def as_matrix(array: np.ndarray, rows: int | None, columns: int | None, name: str, reason: str) -> np.ndarray:
+    """`array` with that shape, where None allows any size. A flat one serves as a single row or column."""
+    shaped = array
+    if array.ndim < 2:
+        shaped = array.reshape((-1, 1) if columns == 1 or (columns is None and rows != 1) else (1, -1))
+    if shaped.ndim != 2 or rows not in (None, shaped.shape[0]) or columns not in (None, shaped.shape[1]):
+        given = "is a single number" if array.ndim == 0 else f"has shape {array.shape}"
+        mend = f"; multiply it by np.eye({rows})" if array.ndim == 0 and rows == columns else ""
+        raise ParameterError(f"{name} {given} but must have shape ({rows or 'p'}, {columns or 'k'}), {reason}{mend}")
+    return shaped

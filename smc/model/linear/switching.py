@@ -1,0 +1,241 @@
+"""Linear Gaussian models that take turns, by a Markov chain."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from smc.compiler import ops
+from smc.errors import FieldError, ModelError, ParameterError, UnsupportedError
+from smc.model import Step
+from smc.model.base import State
+from smc.model.laws import Law
+from smc.model.linear.affine import Affine, as_matrix, as_vector, numbers
+from smc.model.linear.assembled import Assembled
+from smc.model.linear.filterpy import CalledMode, as_mode
+from smc.model.linear.gaussian import LinearGaussian
+from smc.model.linear.laws import Gaussian, InMode, Switched, pick
+from smc.timeline import Situation
+
+
+class SwitchingLinear(Assembled):
+    """A jump Markov linear system. The mode drawn at a row governs the move into it and its observation.
+
+    `modes` is a list, or a dict by name, of `LinearGaussian` models or filterpy filters. `switch[i][j]` is the
+    probability of mode j next, given mode i now; it may be a function of `step`. `initial_probabilities` defaults
+    to the stationary law of a constant, irreducible `switch`. The first `given_rows` observations are conditioned
+    on, as in an autoregression: they inform the states, but not the modes or the likelihood.
+
+    A subclass may have annotated fields, and write `modes`, `switch` and `initial_probabilities` as properties
+    (the last two also as methods of `step`).
+    """
+
+    _required = ("modes", "switch")
+    _optional = ("initial_probabilities", "states", "angles", "given_rows")
+    initial_probabilities = None
+    given_rows = 0
+
+    def __init__(self, modes: Any = None, switch: Any = None, initial_probabilities: Any = None, *,
+                 states: Sequence[str] | None = None, angles: Sequence[str] | None = None,
+                 given_rows: int | None = None, **fields: Any) -> None:  # fmt: skip
+        if switch is None and all(hasattr(modes, name) for name in ("filters", "M", "mu")):
+            raise FieldError("For an IMMEstimator, write SwitchingLinear.from_imm(imm).")
+        parts = (modes, switch, initial_probabilities, states, angles, given_rows)
+        self._assemble(dict(zip((*self._required, *self._optional), parts, strict=True)), fields)
+        if not isinstance(self.given_rows, int | np.integer) or self.given_rows < 0:
+            raise ParameterError(f"given_rows must be a whole number, at least 0; got {self.given_rows!r}.")
+        self._same_size([mode._size for mode in self._modes], "state")
+        for name in ("states", "angles"):
+            if not getattr(self, name):
+                vars(self)[name] = self._agreed(name) or getattr(self, name)
+        sensors = [getattr(mode, "_constant_maps", {}).get("sensor") for mode in self._modes]
+        self._same_size([None if sensor is None else len(sensor.cov) for sensor in sensors], "observation")
+        _ = self._constant_switch, self._constant_start
+
+    @classmethod
+    def from_imm(cls, imm: Any, names: Sequence[str] | None = None) -> Self:
+        """The model that a filterpy `IMMEstimator` approximates, from where it stands. `names` name the modes."""
+        if not all(hasattr(imm, name) for name in ("filters", "M", "mu")):
+            raise FieldError(f"from_imm takes a filterpy IMMEstimator; got {imm!r:.80}.")
+        if names is not None and not len(names) == len(set(names)) == len(imm.filters):
+            raise FieldError(f"names must be {len(imm.filters)} different names, one for each filter; got {names!r}.")
+        modes = list(imm.filters) if names is None else dict(zip(names, imm.filters, strict=True))
+        labels = [_label(name) for name in names or range(len(modes))]
+        switch = _switch_matrix(imm.M, labels)
+        return cls(modes, switch, _shares(imm.mu, len(modes), "the estimator's mu") @ switch)
+
+    @property
+    def mode_names(self) -> tuple[str, ...]:
+        """The modes' names, in the order of their numbers; for a list of modes, "0", "1" and so on."""
+        return tuple(map(str, self._named))
+
+    @functools.cached_property
+    def _named(self) -> dict[Any, LinearGaussian | CalledMode]:
+        modes = self.modes  # type: ignore[attr-defined]
+        if not isinstance(modes, Mapping | list | tuple) or not modes:
+            raise FieldError(f"modes must be a list, or a dict by name, of one or more models; got {modes!r:.80}.")
+        named = modes if isinstance(modes, Mapping) else dict(enumerate(modes))
+        return {name: as_mode(mode, _label(name)) for name, mode in named.items()}
+
+    @functools.cached_property
+    def _labels(self) -> list[str]:
+        return [_label(name) for name in self._named]
+
+    @functools.cached_property
+    def _modes(self) -> list[Any]:
+        """Each a `LinearGaussian`, or a `CalledMode` that has no matrices."""
+        return list(self._named.values())
+
+    @property
+    def _runs(self) -> str:  # type: ignore[override]
+        return "python" if any(isinstance(mode, CalledMode) for mode in self._modes) else "traced"
+
+    def _agreed(self, name: str) -> tuple[str, ...] | None:
+        """The `states` or `angles` of those modes that have any."""
+        agreed = None
+        for label, mode in zip(self._labels, self._modes, strict=True):
+            own = (names,) if isinstance(names := getattr(mode, name), str) else tuple(() if names is None else names)
+            if own and own != (agreed := agreed or own):
+                raise ModelError(
+                    f"the {name} of {label} are {own}, and those of an earlier mode {agreed}; they must agree"
+                )
+        return agreed
+
+    def _same_size(self, sizes: Sequence[int | None], what: str) -> None:
+        known = [(label, size) for label, size in zip(self._labels, sizes, strict=True) if size is not None]
+        for label, size in known[1:]:
+            if size != known[0][1]:
+                parts = "F, Q and the initial law" if what == "state" else "H and R"
+                raise ModelError(
+                    f"the {what} has size {known[0][1]} in {known[0][0]} but {size} in {label}; {parts} must have "
+                    "the same size in every mode" + ", so pad the smaller with zeros" * (what == "state")
+                )
+
+    @functools.cached_property
+    def _constant_switch(self) -> np.ndarray | None:
+        switch = self.switch  # type: ignore[attr-defined]
+        return None if callable(switch) else _switch_matrix(switch, self._labels)
+
+    @functools.cached_property
+    def _constant_start(self) -> np.ndarray | None:
+        if self.initial_probabilities is None:
+            return _stationary(self._constant_switch, len(self._modes))
+        given = self.initial_probabilities
+        return None if callable(given) else _shares(given, len(self._modes), "initial_probabilities")
+
+    # Algorithms read the model through these, with a traced step or a plain one.
+
+    def _first_shares(self, step: Step) -> np.ndarray:
+        """The probabilities of the modes at the first row, `(M,)`."""
+        if self._constant_start is not None:
+            return self._constant_start
+        return _shares(self.initial_probabilities(step), len(self._modes), "initial_probabilities")  # type: ignore[misc]
+
+    def _switch(self, step: Step) -> np.ndarray:
+        """The probabilities of the switch into the step's row, `(M, M)`."""
+        known = self._constant_switch
+        return _switch_matrix(self.switch(step), self._labels) if known is None else known  # type: ignore[attr-defined]
+
+    def _maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
+        """Each mode's "start", "move" into the step's row, or "sensor" at it, for a state of that size."""
+        maps = [self._mode_map(k, which, step, size) for k in range(len(self._modes))]
+        self._same_size([len(one.cov) for one in maps], "observation" if which == "sensor" else "state")
+        return maps
+
+    def _mode_map(self, k: int, which: str, step: Step, size: int | None) -> Affine:
+        mode = self._modes[k]
+        made = mode._map(which, step, size or mode._size, self._labels[k])
+        if not self.angles or mode.angles:
+            return made
+        angles = tuple(self._continuous_angles(size or len(made.cov)))
+        return made._replace(angles=mode._observed_angles(made.matrix, angles, "") if which == "sensor" else angles)
+
+    def _linear_size(self, situation: Situation, row: Any) -> int:
+        """The number of continuous states. The first row tells, where the modes cannot."""
+        sizes = [mode._size for mode in self._modes]
+        return self._state_size(situation, row) - 1 if None in sizes else int(sizes[0])
+
+    def _continuous_angles(self, size: int) -> list[bool]:
+        return self._angle_flags(size + 1)[:-1]
+
+    # To a plain particle filter, the mode is one more component of the state: the last.
+
+    @property  # type: ignore[misc]
+    def _mode_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.mode_names
+
+    def _log_likelihood(self, x: State, step: Step) -> Any:
+        if self.given_rows:
+            raise UnsupportedError("only a Kalman step can condition on given_rows; use smc.RaoBlackwellFilter")
+        return super()._log_likelihood(x, step)
+
+    def _part(self, which: str, x: State, step: Step, k: int) -> Gaussian:
+        if isinstance(self._modes[k], CalledMode):
+            return Gaussian(self._modes[k].law(which, x, step), ())
+        return Gaussian(self._mode_map(k, which, step, len(x) or None), x)
+
+    def _initial(self, step: Step) -> Law:
+        with step._lane.within(context := type(self).__name__):
+            parts = [self._part("start", (), step, k) for k in range(len(self._modes))]
+            self._same_size([part.size for part in parts], "state")
+            law = Switched(self._first_shares(step).tolist(), parts.__getitem__, parts[0].size)
+        return self._state_law(law, step, context, None)
+
+    def _transition(self, x: State, step: Step) -> Law:
+        with step._lane.within(context := type(self).__name__):
+            shares = [pick(x[-1], column) for column in self._switch(step).T.tolist()]
+            law = Switched(shares, functools.partial(self._part, "move", x[:-1], step), len(x) - 1)
+        return self._state_law(law, step, context, x)
+
+    def _observation(self, x: State, step: Step) -> Law:
+        with step._lane.within(context := type(self).__name__):
+            law = InMode(x[-1], functools.partial(self._part, "sensor", x[:-1], step), len(self._modes))
+            if len(law.parts) > 1:
+                self._same_size([part.size for part in law.parts], "observation")
+        return Law(law, step._lane, context)
+
+
+def _label(name: Any) -> str:
+    return f"mode {name!r}"
+
+
+def _normalised(shares: np.ndarray, name: str) -> list[Any]:
+    """Probabilities whose sum is 1 to within round-off, from those whose sum is 1 to six digits."""
+    listed = shares.tolist()
+    for share in listed:
+        ops.require(share >= 0.0, share, ParameterError, f"{name} must not be negative; got {{value}}")
+    whole = ops.total(listed)
+    ops.require(abs(whole - 1.0) <= 1e-6, whole, ParameterError, f"{name} must sum to 1; the sum is {{value}}")
+    return [share / whole for share in listed]
+
+
+def _shares(value: Any, count: int, name: str) -> np.ndarray:
+    shares = as_vector(numbers(value, name), count, name, "one for each mode")
+    return np.array(_normalised(shares, name), shares.dtype)
+
+
+def _switch_matrix(value: Any, labels: Sequence[str]) -> np.ndarray:
+    matrix = as_matrix(numbers(value, "switch"), len(labels), len(labels), "switch", "a row and a column for each mode")
+    rows = [_normalised(row, f"row {k} of switch (from {labels[k]})") for k, row in enumerate(matrix)]
+    return np.array(rows, matrix.dtype)
+
+
+def _stationary(switch: np.ndarray | None, count: int) -> np.ndarray:
+    """By state reduction (Grassmann, Taksar and Heyman, 1985), which never subtracts and so keeps rare modes exact."""
+    if count == 1:
+        return np.ones(1)
+    if switch is None:
+        raise ParameterError("switch depends on the step, so it has no stationary law; give initial_probabilities.")
+    reach = np.linalg.matrix_power((switch > 0) | np.eye(count, dtype=bool), count)
+    if not reach.all():
+        raise ParameterError("With this switch some modes cannot be reached from others; give initial_probabilities.")
+    rates, shares = np.array(switch), np.ones(count)
+    for k in range(count - 1, 0, -1):
+        rates[:k, k] /= rates[k, :k].sum()
+        rates[:k, :k] += np.outer(rates[:k, k], rates[k, :k])
+    for k in range(1, count):
+        shares[k] = shares[:k] @ rates[:k, k]
+    return shares / shares.sum()

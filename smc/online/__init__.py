@@ -1,0 +1,1 @@
+"""Streams of readings, and their resumption."""

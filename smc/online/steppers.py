@@ -1,0 +1,156 @@
+"""What answers the rows of a stream: a filter or a fixed-lag smoother, one for each group."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
+
+import smc
+from smc import arguments
+from smc.cli import console
+from smc.cli.records import truth_order
+from smc.cli.tables import as_result, only_row
+from smc.errors import DataError, ImpossibleObservationError
+from smc.filters import checkpoints
+from smc.filters.results import Result
+from smc.io.options import ReadOptions
+from smc.io.stream import Problem, Row, stream_rows
+
+Answer = list[tuple[str, Any]]  # a row of the table: each column's name and value
+
+
+class Stepper(Protocol):
+    options: ReadOptions
+
+    def parse(self, lines: Iterable[str]) -> Iterator[Any]:
+        """A row, a fix or a `Problem` for each line of data."""
+
+    def primed(self) -> None:
+        """Called before the first line of standard input is parsed, after any lines that a checkpoint remembers."""
+
+    def answer(self, item: Any, line: int) -> list[Answer]:
+        """Take a row in. An `SMCError` leaves all as it was."""
+
+    def finish(self) -> list[Answer]:
+        """The answers still owed when the input ends."""
+
+    def save(self, path: str, extras: dict[str, Any]) -> None: ...
+
+    def restore(self, path: str) -> dict[str, Any]:
+        """Take the state in a checkpoint, and give its extras."""
+
+    def summary(self) -> list[str]: ...
+
+
+class FilterStepper:
+    """Runs `filter` or, with `lag`, a smoother on it. Each group gets the seed that `run_many` would give it."""
+
+    def __init__(self, filter: Any, options: ReadOptions, size: int | None, *, quantiles: Any = None,
+                 lag: int | None = None) -> None:  # fmt: skip
+        self.options, self._size, self._quantiles, self._lag = options, size, quantiles, lag
+        self._filter, self._key = filter, filter._key
+        self._grouped = options.group not in (None, "none")
+        self._runs: dict[Any, Any] = {} if self._grouped else {None: self._start(filter)}
+        self._score = _Score(filter.model)
+
+    def parse(self, lines: Iterable[str]) -> Iterator[Row | Problem]:
+        return stream_rows(lines, self.options, size=self._size)
+
+    def primed(self) -> None:
+        """Reading a row does not depend on the one before."""
+
+    def answer(self, row: Row, line: int) -> list[Answer]:
+        if row.group is not None and not self._grouped:
+            raise smc.ArgumentError("The stream has a column called group. Give --group group, or --group none.")
+        run = self._runs.get(row.group) or self._start(self._member(len(self._runs)))
+        try:
+            results = self._step(run, row)
+        except ImpossibleObservationError as error:
+            results = self._step(run, row._replace(y=float("nan")))
+            console.say(f"warning: line {line} is taken as missing: {str(error).partition('. ')[0]}.")
+        self._runs[row.group] = run
+        self._score.expect(row)
+        return [self._answer(result, row.group) for result in results]
+
+    def finish(self) -> list[Answer]:
+        runs = {} if self._lag is None else self._runs
+        return [self._answer(as_result([one], run), group) for group, run in runs.items() for one in run.flush()]
+
+    def save(self, path: str, extras: dict[str, Any]) -> None:
+        checkpoints.save(self if self._grouped else self._runs[None], path, extras | {"score": self._score.packed()})
+
+    def restore(self, path: str) -> dict[str, Any]:
+        extras = checkpoints.restore(self if self._grouped else self._runs[None], path)
+        self._score = _Score(self._filter.model, extras.get("score"))
+        return extras
+
+    def summary(self) -> list[str]:
+        runs, title = self._runs.values(), f"{type(self._filter).__name__} on {type(self._filter.model).__name__}"
+        groups = f"{console.count(len(runs), 'group')}, " * self._grouped
+        return [
+            f"{title}: {groups}{console.count(sum(run.n_steps for run in runs), 'step')}",
+            f"log-likelihood: {sum(run.log_likelihood for run in runs):.4f}",
+            *self._score.summary(),
+        ]
+
+    def _member(self, position: int) -> Any:
+        return self._filter._like(seed=arguments.key_from(self._key, position))
+
+    def _start(self, filter: Any) -> Any:
+        return filter if self._lag is None else smc.FixedLagSmoother(filter, self._lag)
+
+    def _step(self, run: Any, row: Row) -> list[Result]:
+        if self._quantiles:  # `run` takes them before resampling, as it does for a file
+            parts = {"times": row.time, "u": row.u, "sensors": row.sensor}
+            given = {name: [part] for name, part in parts.items() if part is not None}
+            return [run.run([row.y], **given, quantiles=self._quantiles)]
+        estimate = run.step(row.y, time=row.time, u=row.u, sensor=row.sensor)
+        return [] if estimate is None else [as_result([estimate], run)]
+
+    def _answer(self, result: Result, group: Any) -> Answer:
+        self._score.add(result, group)
+        return [*only_row(result), ("group", group)] if self._grouped else only_row(result)
+
+    def _pack(self) -> dict[str, Any]:
+        pack = checkpoints.pack if self._lag is None else smc.FixedLagSmoother._pack
+        return {"key": self._key, "lag": self._lag, "groups": [(group, pack(run)) for group, run in self._runs.items()]}
+
+    def _unpack(self, content: dict[str, Any]) -> None:
+        if content["lag"] != self._lag:
+            raise smc.CheckpointError(f"it was saved with the lag {content['lag']}, and this run has {self._lag}")
+        runs = {}
+        for group, state in content["groups"]:
+            run = runs[group] = self._start(self._filter._like())
+            if self._lag is None:
+                run._set_state(checkpoints.unpack(run, state))
+            else:
+                run._unpack(state)
+        self._key, self._runs = content["key"], runs
+
+
+class _Score:
+    """The running RMSE of a stream that carries its truth. With a lag, each truth waits for its estimate."""
+
+    def __init__(self, model: Any, saved: dict[str, Any] | None = None) -> None:
+        saved = saved or {"squares": 0.0, "count": 0, "waiting": []}
+        self._order = functools.lru_cache(1)(functools.partial(truth_order, model=model))
+        self._squares, self._count = saved["squares"], saved["count"]
+        self._waiting = defaultdict(deque, {group: deque(truths) for group, truths in saved["waiting"]})
+
+    def expect(self, row: Row) -> None:
+        self._waiting[row.group].append(row.truth and [row.truth[k] for k in self._order(row.truth_names)])
+
+    def add(self, result: Result, group: Any) -> None:
+        if self._waiting[group] and (truth := self._waiting[group].popleft()):
+            with contextlib.suppress(DataError):  # the truth is missing in this row
+                self._squares, self._count = self._squares + result.rmse([truth]) ** 2, self._count + 1
+
+    def packed(self) -> dict[str, Any]:
+        waiting = [(group, list(truths)) for group, truths in self._waiting.items() if truths]
+        return {"squares": self._squares, "count": self._count, "waiting": waiting}
+
+    def summary(self) -> list[str]:
+        return [f"RMSE against the truth: {(self._squares / self._count) ** 0.5:.4g}"] if self._count else []

@@ -1,0 +1,184 @@
+"""Hamiltonian Monte Carlo."""
+
+from __future__ import annotations
+
+import collections
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smc.arguments import fraction, whole
+from smc.compiler import ops
+from smc.compiler.frontend import arrays
+from smc.compiler.frontend.derivatives import jacobian
+from smc.compiler.ops import Value
+from smc.compiler.runtime.interpreter import GeneratorSource
+from smc.compiler.runtime.lanes import Lane, Source
+from smc.errors import ArgumentError, ConvergenceWarning, ModelError
+from smc.mcmc import accept as mcmc
+from smc.mcmc.chains import Chains
+from smc.mcmc.tuning import Tuner, WalkTuner
+from smc.sampling.functions import Compiled, Function, agree, generator
+from smc.sampling.metropolis import walk
+from smc.sampling.target import Target
+
+_LARGEST_DENSE = 20  # beyond this many components the mass matrix is diagonal
+_LARGEST_TAPE = 12_000  # a traced gradient saves so much that it is worth a longer wait for the compiler
+_MOST_STEPS = 128
+_DIVERGENCE = 1000.0
+_NUDGE = 1e-4  # of a standard deviation, for central differences
+
+
+def hamiltonian(log_density: Callable[[Any], Any], start: ArrayLike, n_draws: int = 2000, n_chains: int = 4,
+                seed: Any = None, *, gradient: Callable[[Any], Any] | None = None, n_warmup: int = 500,
+                bounds: Any = None, n_steps: int | None = None, target_acceptance: float = 0.85,
+                names: Sequence[str] | None = None, compile: bool = True) -> Chains:  # fmt: skip
+    """Hamiltonian Monte Carlo (Neal, 2011). The result's `.samples` are `(chains, draws, d)`, after the warm-up.
+
+    The warm-up learns the step size and the mass matrix. A trajectory runs for a random time, about a quarter of an
+    orbit, unless `n_steps` fixes its leapfrog steps. The gradient is `gradient(x)` if given, else the tracer's, else
+    from central differences; an inexact one costs acceptance, never correctness.
+    """
+    if not 0 < fraction(target_acceptance, "target_acceptance") < 1:
+        raise ArgumentError(f"target_acceptance must lie strictly between 0 and 1; got {target_acceptance!r}.")
+    if log_density is None:
+        raise ArgumentError("log_density must be a function of one point; got None.")
+    n_warmup, n_steps = whole(n_warmup, "n_warmup", 0), None if n_steps is None else whole(n_steps, "n_steps")
+    target, rng = Target(log_density, start, n_chains, bounds=bounds, names=names, compile=compile), generator(seed)
+    state, n, d = target.state, target.n_chains, target.d
+    flow = _Flow(target, gradient, compile)
+    spread = _scout(target, rng) if n_warmup else np.ones(d)
+    tuner = Tuner(spread, n, n_warmup, acceptance=target_acceptance, ideal=d**-0.25, cost=1, dense=d <= _LARGEST_DENSE)
+    flow.check_gradient(tuner.factor)
+    lately: collections.deque[bool] = collections.deque(maxlen=n_warmup // 6)
+
+    def advance(warming: bool) -> dict[str, Any]:
+        # Random sizes and durations keep trajectories from returning, time after time, to where they began.
+        # Where the warm-up ended with divergences, the target has tight corners that only shorter steps can enter.
+        size = tuner.size * (2 ** -rng.uniform(0.5, 3.0) if not warming and any(lately) else 1.0)
+        sizes, momenta = size * rng.uniform(0.8, 1.2, n), rng.standard_normal((n, d))
+        steps = n_steps or math.ceil(min(rng.uniform(0.5, 3.0) / size.mean(), _MOST_STEPS))
+        ends, final, heights = flow(state.points, momenta, tuner.factor, sizes, steps)
+        log_ratios = heights - state.heights + (mcmc.kinetic_energy([momenta]) - mcmc.kinetic_energy([final])).sum(1)
+        log_ratios[~np.isfinite(log_ratios)] = -math.inf
+        state.take(accepted := mcmc.accepts(log_ratios, rng.random(n)), ends, heights)
+        if warming:
+            tuner.learn(state.points, log_ratios)
+            lately.append(((log_ratios < -_DIVERGENCE) & (heights != -math.inf)).any())
+        return {"accepted": accepted, "diverging": log_ratios < -_DIVERGENCE, "step_size": sizes}
+
+    return target.run(advance, n_draws, n_warmup, "hamiltonian")
+
+
+def _scout(target: Target, rng: np.random.Generator) -> np.ndarray:
+    """Each component's rough scale, from a short walk that also leaves a start where the slope is infinite."""
+    n_moves = min(30 * target.d, 3000)
+    tuner = WalkTuner(np.ones(target.d), target.n_chains, n_moves, scouting=1.0)
+    update = walk(target, slice(None), rng, n_moves, tuner=tuner)
+    with np.errstate(all="ignore"):
+        for _ in range(n_moves):
+            update(True)
+    return np.diag(tuner.factor)
+
+
+def _trajectory(source: Source, force: mcmc.Force, momentum: list[Value], size: Value, n_steps: Value) -> list[Value]:
+    """From position zero: the last position, momentum and gradient end to end, then the log density."""
+    d, zeros = len(momentum), [0.0 * p for p in momentum]
+
+    def step(number: Value, carried: list[Value]) -> tuple[list[Value], Value]:
+        # A first step of no length finds the gradient at the start, without a second copy of the target's code.
+        x, p, g, height = mcmc.leapfrog(
+            force, carried[:d], carried[d : 2 * d], carried[2 * d : -1], size * (number > 0)
+        )
+        return [*x, *p, *g, height], number < n_steps
+
+    return source.loop(step, [*zeros, *momentum, *zeros, 0.0])
+
+
+class _Flow:
+    """Leapfrog trajectories in the coordinates `z` of `origin + factor @ z`, in which the mass is 1."""
+
+    def __init__(self, target: Target, gradient: Callable[[Any], Any] | None, compile: bool) -> None:
+        self._target, self._gradient, d = target, None, target.d
+        if gradient is not None:
+            self._gradient = Function(gradient, target.as_given(target.state.points), "gradient", compile)
+            if math.prod(self._gradient.shape) != d:
+                raise ModelError(f"gradient must give {d} number(s), like start; got shape {self._gradient.shape}.")
+        self._factor = np.zeros(d * d if d <= _LARGEST_DENSE else d)
+        self.kernel = None
+        if compile and (self._gradient is None or self._gradient.kernel):
+            kernel = Compiled.attempt(self._body, 2 * d + 2, 2 * d + 1, self._factor, _LARGEST_TAPE)
+            at_rest = np.pad(target.state.points, ((0, 0), (0, d + 2)))
+            self.kernel = kernel if kernel and agree(kernel(at_rest)[:, -1], target.state.heights) else None
+
+    def __call__(self, origins: np.ndarray, momenta: np.ndarray, factor: np.ndarray, sizes: np.ndarray,
+                 n_steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+        """The last points, momenta and log densities."""
+        d = self._target.d
+        if self.kernel:
+            self._factor[:] = factor.ravel() if d <= _LARGEST_DENSE else np.diag(factor)
+            ends = self.kernel(np.column_stack([origins, momenta, sizes, np.full_like(sizes, n_steps)]))
+            return origins + ends[:, :d] @ factor.T, ends[:, d:-1], ends[:, -1]
+
+        def force(z: list[Value]) -> tuple[Value, list[Value]]:
+            heights, slopes = self._force(origins + z[0] @ factor.T, factor, self._gradient)
+            return heights, [slopes]
+
+        z, final, _, heights = _trajectory(GeneratorSource(generator(0)), force, [momenta], sizes[:, None], n_steps)
+        return origins + z @ factor.T, final, heights
+
+    def _force(self, free: np.ndarray, factor: np.ndarray, gradient: Function | None) -> tuple[np.ndarray, np.ndarray]:
+        target, (n, d) = self._target, free.shape
+        lost = ~np.isfinite(free).all(axis=1)  # the user's code is not shown the NaN of a trajectory that diverged
+        free = np.where(lost[:, None], target.state.points, free)
+        if gradient is None:
+            nudges = _NUDGE * np.concatenate([np.zeros((1, d)), factor.T, -factor.T])
+            around = target((free[:, None] + nudges).reshape(-1, d), checked=False).reshape(n, -1)
+            heights, slopes = around[:, 0], (around[:, 1 : d + 1] - around[:, d + 1 :]) / (2 * _NUDGE)
+        else:
+            heights, slopes = target(free, checked=False), np.zeros((n, d))
+            live = np.isfinite(heights)
+            slopes[live] = gradient.unchecked(target.as_given(free[live])).reshape(-1, d)
+            slopes = (target.support.pull_back(free, slopes) if target.support else slopes) @ factor
+        return np.where(lost, math.nan, heights), slopes
+
+    def check_gradient(self, factor: np.ndarray) -> None:
+        if self._gradient is not None:
+            with np.errstate(all="ignore"):
+                given, found = (self._force(self._target.state.points, factor, g)[1] for g in (self._gradient, None))
+            if (abs(given - found) > 0.01 * (1 + abs(found))).any():
+                message = "gradient is not the slope of log_density, so the chains will be slow; check it, or omit it."
+                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def _body(self, lane: Lane) -> None:
+        d = self._target.d
+        inputs = [lane.read(0, k) for k in range(2 * d + 2)]
+        if d <= _LARGEST_DENSE:
+            factor = [{j: lane.shared(2, i * d + j) for j in range(i + 1)} for i in range(d)]
+        else:
+            factor = [{i: lane.shared(2, i)} for i in range(d)]
+
+        def force(z: list[Value]) -> tuple[Value, list[Value]]:
+            free = [inputs[i] + ops.total(entry * z[j] for j, entry in row.items()) for i, row in enumerate(factor)]
+            height, slope = self._traced_force(lane, arrays.vector(free))
+            return height, [ops.total(row[j] * slope[i] for i, row in enumerate(factor) if j in row) for j in range(d)]
+
+        ends = _trajectory(lane, force, inputs[d : 2 * d], *inputs[2 * d :])
+        for k, value in enumerate([*ends[: 2 * d], ends[-1]]):
+            lane.write(1, k, value)
+
+    def _traced_force(self, lane: Lane, free: np.ndarray) -> tuple[Value, Any]:
+        density, support = self._target.density, self._target.support
+        point = list(support.from_line(free) if support else free)
+        if self._gradient is None:
+            (height,), (slope,) = jacobian(lane, lambda x: density.traced(lane, x), point)
+        else:
+            gradient, (height,) = self._gradient, density.traced(lane, point)
+            slope = lane.attempt(lambda: gradient.traced(lane, point), [0.0] * len(point))
+        if support is None:
+            return height, slope
+        return height + support.log_jacobian(free), support.pull_back(free, arrays.vector(slope))

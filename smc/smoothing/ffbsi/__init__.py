@@ -1,0 +1,1 @@
+"""Forward filtering, backward simulation (FFBSi)."""
