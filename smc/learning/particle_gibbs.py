@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from smc import arguments
+from smc import arguments, mcmc
 from smc.distributions import Distribution
 from smc.errors import ArgumentError, ImpossibleObservationError, ModelError, UnsupportedError
 from smc.filters.base import Filter
@@ -20,7 +20,6 @@ from smc.learning.csmc import ConditionalRecipe, JointRecipe, lineage, on_path
 from smc.learning.likelihood import Likelihood, checked_filter, key_of, new_seed, read_record
 from smc.learning.posterior import Posterior
 from smc.learning.space import Build, Prior
-from smc.mcmc import accept as mcmc
 from smc.mcmc.tuning import WalkTuner
 
 _PASSES = 2  # over the parameters, for each path

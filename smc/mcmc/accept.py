@@ -1,4 +1,8 @@
-"""The accept rule and the leapfrog integrator, on values that may be symbols, floats or arrays.
+"""The Metropolis-Hastings rule (Metropolis et al., 1953; Hastings, 1970), on symbols, floats or arrays.
+
+A chain at x, with target p and proposal q, moves to the proposed x' with probability min(1, exp(log_ratio)), where
+
+    log_ratio = log p(x') - log p(x) + log q(x | x') - log q(x' | x).
 
 A point is a list of components.
 """
@@ -6,13 +10,11 @@ A point is a list of components.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from smc.compiler.ops import Value, total, where
-
-Force = Callable[[list[Value]], tuple[Value, Sequence[Value]]]  # a point -> the log density and its gradient
+from smc.compiler.ops import Value, where
 
 
 def acceptance_probability(log_ratio: Value) -> Value:
@@ -21,7 +23,7 @@ def acceptance_probability(log_ratio: Value) -> Value:
 
 
 def accepts(log_ratio: Value, uniform: Value) -> Value:
-    """Whether to take a proposal (Metropolis et al., 1953; Hastings, 1970), given a uniform draw. NaN is refused."""
+    """Whether to take a proposal, given a uniform draw. NaN is refused."""
     return uniform < np.exp(np.minimum(log_ratio, 0.0))
 
 
@@ -30,21 +32,18 @@ def select(accepted: Value, proposed: Sequence[Value], current: Sequence[Value])
     return [where(accepted, new, old) for new, old in zip(proposed, current, strict=True)]
 
 
-def kinetic_energy(momentum: Sequence[Value]) -> Value:
-    """For unit mass."""
-    return 0.5 * total(p * p for p in momentum)
+def metropolis_step(
+    log_ratio: Value,
+    uniform: Value,
+    proposed: Sequence[Value],
+    current: Sequence[Value],
+    *,
+    allowed: Value = True,
+    forced: Value = False,
+) -> tuple[Value, list[Value]]:
+    """Whether the proposal is taken, and the point at which the chain then stands.
 
-
-def leapfrog(
-    force: Force, position: Sequence[Value], momentum: Sequence[Value], gradient: Sequence[Value], size: Value
-) -> tuple[list[Value], list[Value], list[Value], Value]:
-    """One step with unit mass (Neal, 2011): the new position, momentum, gradient and log density.
-
-    `gradient` is that of the log density at `position`, so a step calls `force` once. For another mass, let `force`
-    work in scaled coordinates.
+    It is never taken where not `allowed`, unless it is `forced`, as when a first pass only evaluates the start.
     """
-    half = 0.5 * size
-    midway = [p + half * g for p, g in zip(momentum, gradient, strict=True)]
-    moved = [x + size * p for x, p in zip(position, midway, strict=True)]
-    log_density, slope = force(moved)
-    return moved, [p + half * g for p, g in zip(midway, slope, strict=True)], list(slope), log_density
+    accepted = (accepts(log_ratio, uniform) & allowed) | forced
+    return accepted, select(accepted, proposed, current)

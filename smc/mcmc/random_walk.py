@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smc.errors import ArgumentError, ModelError
-from smc.mcmc import accept as mcmc
+from smc.mcmc.accept import accepts
 from smc.mcmc.support import Support
 from smc.mcmc.tuning import WalkTuner
 
@@ -61,7 +61,7 @@ class RandomWalk:
         free = self._free + tuner.steps(self._rng.standard_normal((1, len(self._free))))[0]
         proposed, height = self._visit(free)
         log_ratio = height - self._height
-        if mcmc.accepts(log_ratio, self._rng.random()):
+        if accepts(log_ratio, self._rng.random()):
             self._free, self.current, self._height = free, proposed, height
         else:
             self.current = self.current._replace(accepted=False)

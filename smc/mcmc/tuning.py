@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from smc.arguments import require_memory
-from smc.mcmc import accept as mcmc
+from smc.mcmc.accept import acceptance_probability
 
 _SHORTEST_WINDOW = 20
 _SHAPING_SHARE = 0.8  # of the warm-up; the rest fits the size to the final shape
@@ -44,7 +44,7 @@ class Tuner:
             self._adjust(log_ratios)
 
     def _adjust(self, log_ratios: np.ndarray | float) -> None:
-        since, miss = self._seen - self._shaped, mcmc.acceptance_probability(log_ratios) - self.acceptance
+        since, miss = self._seen - self._shaped, acceptance_probability(log_ratios) - self.acceptance
         self.size = np.maximum(self.size * np.exp(miss * 1.5 * (since + 2) ** -0.7), self._least)
         if since >= max(_SHORTEST_WINDOW, self._shaped // 5) and self._seen <= _SHAPING_SHARE * self.n_warmup:
             self._shaped = self._seen

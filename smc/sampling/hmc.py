@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smc import mcmc
 from smc.arguments import fraction, whole
 from smc.compiler import ops
 from smc.compiler.frontend import arrays
@@ -19,7 +20,6 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.interpreter import GeneratorSource
 from smc.compiler.runtime.lanes import Lane, Source
 from smc.errors import ArgumentError, ConvergenceWarning, ModelError
-from smc.mcmc import accept as mcmc
 from smc.mcmc.chains import Chains
 from smc.mcmc.tuning import Tuner, WalkTuner
 from smc.sampling.functions import Compiled, Function, agree, generator

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smc import mcmc
 from smc.arguments import choice, whole
 from smc.compiler.runtime.interpreter import naming
 from smc.errors import ArgumentError, ModelError, suggestion
-from smc.mcmc import accept as mcmc
 from smc.mcmc.chains import Chains
 from smc.mcmc.tuning import WalkTuner
 from smc.sampling.functions import Law, generator

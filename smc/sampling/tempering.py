@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from smc import resampling
+from smc import mcmc, resampling
 from smc.arguments import fraction, whole
 from smc.distributions import Uniform
 from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, UnsupportedError
-from smc.mcmc import accept as mcmc
 from smc.mcmc.support import Support
 from smc.progress import Progress
 from smc.sampling.estimates import Sample

@@ -2,7 +2,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from smc.mcmc import accept as mcmc
+from smc import mcmc
+from smc.mcmc.accept import acceptance_probability
 from tests.support import compiled, run_body
 
 RATIOS = np.array([-np.inf, np.nan, -1.0, -1.0, 0.0, 800.0, np.inf])
@@ -31,8 +32,8 @@ def test_the_accept_rule_is_the_same_on_floats_arrays_and_symbols():
 
 def test_acceptance_probability():
     expected = [0, 0, np.exp(-1), np.exp(-1), 1, 1, 1]
-    np.testing.assert_allclose(mcmc.acceptance_probability(RATIOS), expected)
-    np.testing.assert_allclose(compiled(mcmc.acceptance_probability, RATIOS), expected)
+    np.testing.assert_allclose(acceptance_probability(RATIOS), expected)
+    np.testing.assert_allclose(compiled(acceptance_probability, RATIOS), expected)
 
 
 @settings(derandomize=True, max_examples=30, deadline=None)
@@ -60,3 +61,11 @@ def test_leapfrog_traced_matches_arrays():
 
     states = np.random.default_rng(0).normal(size=(4, 20))
     np.testing.assert_allclose(run_body(body, states, 4), travel(states, 0.1, 3), atol=1e-12)
+
+
+def test_a_traced_step_can_be_barred_or_forced():
+    def end(ratio, allowed, forced):
+        return mcmc.metropolis_step(ratio, 0.5, [1.0], [0.0], allowed=allowed > 0, forced=forced > 0)[1][0]
+
+    cases = np.array([[0, 1, 0], [-9, 1, 0], [0, 0, 0], [np.nan, 0, 1]]).T
+    assert compiled(end, *cases).tolist() == end(*cases).tolist() == [1, 0, 0, 1]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from smc import mcmc
 from smc.compiler.ops import where
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
 from smc.engine.recipe import Layout, Recipe
@@ -18,7 +19,6 @@ from smc.filters.moves import hooks
 from smc.filters.moves.base import record
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window, WindowMove
 from smc.filters.rao_blackwell.switching import SwitchingRecipe, counted, mode_shares
-from smc.mcmc import accept as mcmc
 from smc.model.linear.laws import pick
 from smc.model.step import Step
 from smc.timeline import STAY, Situation

@@ -8,6 +8,7 @@ import numbers
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from smc import mcmc
 from smc.compiler import ops
 from smc.compiler.frontend.derivatives import jacobian
 from smc.compiler.ops import Value, where
@@ -20,7 +21,6 @@ from smc.filters.moves.densities import ScaledMove, by_state, continuous, log_ta
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window
 from smc.filters.proposals.base import prior_law
 from smc.gaussian.linearise import angles_of, wrapped
-from smc.mcmc import accept as mcmc
 from smc.model.base import BaseModel
 from smc.model.step import Step
 from smc.timeline import STAY, Situation

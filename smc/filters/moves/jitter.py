@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smc import arguments
+from smc import arguments, mcmc
 from smc.compiler import ops
 from smc.compiler.frontend import linalg
 from smc.compiler.ops import Value
@@ -18,7 +18,6 @@ from smc.engine.stages import Apply, Plan
 from smc.filters.moves.base import Move, record
 from smc.filters.proposals.base import prior_law
 from smc.gaussian.linearise import has_atoms, wrapped
-from smc.mcmc import accept as mcmc
 from smc.model.base import BaseModel, State
 from smc.model.step import Step
 from smc.timeline import FIRST, STAY, Situation

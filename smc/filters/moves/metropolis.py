@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from smc import arguments
+from smc import arguments, mcmc
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
 from smc.distributions import Distribution
@@ -21,7 +21,6 @@ from smc.filters.moves.densities import ScaledMove, by_state, continuous, log_ta
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window
 from smc.filters.proposals.base import prior_law
 from smc.gaussian.linearise import angles_of, wrapped
-from smc.mcmc import accept as mcmc
 from smc.model.base import BaseModel, State, as_argument
 from smc.model.laws import Law
 from smc.model.step import Step

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from smc import mcmc
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.kernel import Kernel
 from smc.engine.extension import around_report, copying, native_kernel
@@ -23,7 +24,6 @@ from smc.engine.stages import Apply, Hook, Plan, Stage
 from smc.errors import UnsupportedError
 from smc.filters.moves import hooks
 from smc.filters.moves.base import Move, bounded, record
-from smc.mcmc import accept as mcmc
 from smc.timeline import STAY, Situation
 
 HERE, BEFORE = -1, -2  # in a replay: the state of the row, and the one before it

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from smc import mcmc
 from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.compiler.runtime import native
@@ -26,7 +27,6 @@ from smc.engine.runner import PastRow, Record, Runner
 from smc.engine.stages import Apply, Hook, Plan, Weigh
 from smc.errors import UnsupportedError, at_step
 from smc.filters.core import FilterCore
-from smc.mcmc import accept as mcmc
 from smc.smoothing.ffbsi import hooks
 from smc.smoothing.ffbsi.hooks import OFFERS, PACE, PAST
 from smc.timeline import FIRST, MOVE, Rows, Situation
