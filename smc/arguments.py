@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from smc.errors import ArgumentError, MemoryLimitError, suggestion
+from smc.errors import ArgumentError, MemoryLimitError, spell, suggestion
 
 _ALWAYS_FITS = 2**26  # bytes; not worth asking the system about
 
@@ -19,20 +19,20 @@ _ALWAYS_FITS = 2**26  # bytes; not worth asking the system about
 def whole(value: Any, name: str, least: int = 1) -> int:
     """`value` as an int; `1e5` serves as well as `100_000`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
-        raise ArgumentError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+        raise ArgumentError(f"{spell(name)} must be a whole number, at least {least}; got {value!r}.")
     return int(value)  # type: ignore[call-overload]
 
 
 def fraction(value: Any, name: str) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
-        raise ArgumentError(f"{name} must be a number from 0 to 1; got {value!r}.")
+        raise ArgumentError(f"{spell(name)} must be a number from 0 to 1; got {value!r}.")
     return float(value)
 
 
 def choice(value: Any, name: str, known: Collection[str]) -> str:
     if not isinstance(value, str) or value not in known:
         raise ArgumentError(
-            f"{name} cannot be {value!r}; it is one of {', '.join(known)}. {_nearest(value, known)}".strip()
+            f"{spell(name)} cannot be {value!r}; it is one of {', '.join(known)}. {_nearest(value, known)}".strip()
         )
     return value
 

@@ -3,35 +3,33 @@
 from __future__ import annotations
 
 import contextlib
-import re
+import shlex
 import sys
 import sysconfig
 import traceback
 from collections.abc import Iterable
 from pathlib import Path
 
+from smc.io.options import HELP
+
 _NOT_THE_USERS = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
-_FLAGS = {
-    r"\bproposal=[\"'](\w+)[\"']": r"--proposal \1",
-    r"\bmethod=[\"'](\w+)[\"']": r"--method \1",
-    r"\bess_threshold=([\d.]+)": r"--ess-threshold \1",
-    r"^ess_threshold\b": "--ess-threshold",
-    r"^n_particles\b": "-n",
-    r"^n_(paths|steps|draws|chains)\b": r"--\1",
-    r"\bn_particles=(\d+)": r"-n \1",
-    r"^(resampling|method|proposal|threads)(?= (cannot|must) )": r"--\1",
-    r"^max_evaluations\b": "--max-evaluations",
-    r"\b(?:the filter )?(diagnostics|auxiliary)=True": r"--\1",
-    r"\bsmc\.FixedLagSmoother\b": "--lag",
-    r"\bpass over it with y = None\b": "leave its cell empty",
-    r"\bgive build=, a function": "make MODEL a function",
-    r"\bgive start=(\{name: value\})?": "give a start with --set",
-    r"\bgive sensors=": "give --sensor (to simulate, --like)",
-    r"\bmcmc_steps\b": "--mcmc-steps",
-    r"\bgive u=": "give --input",
-    r"\buse smc\.ParticleFilter\b": "use --filter particle",
-    r"\buse smc\.RaoBlackwellFilter\b": "use --filter rao-blackwell",
+_NAMED_ALIKE = {*HELP, "auxiliary", "diagnostics", "ess_threshold", "max_evaluations", "mcmc_steps", "method"}
+_NAMED_ALIKE |= {"proposal", "resampling", "threads"}
+_FLAGS = {name: f"--{name.replace('_', '-')}" for name in _NAMED_ALIKE} | {
+    "n_particles": "-n",
+    "n_paths": "--paths",
+    "n_steps": "--steps",
+    "n_draws": "--draws",
+    "n_chains": "--chains",
+    "u": "--input",
+    "sensors": "--sensor (to simulate, --like)",
+    "start": "a start with --set",
+    "build": "as MODEL",
+    "smc.FixedLagSmoother": "--lag",
+    "smc.ParticleFilter": "--filter particle",
+    "smc.RaoBlackwellFilter": "--filter rao-blackwell",
 }
+_SETTINGS = {("y", None): "an empty cell", ("proposal", "walk"): "--move walk"}
 
 
 def say(text: object) -> None:
@@ -45,11 +43,13 @@ def notes(lines: Iterable[str]) -> None:
         say(f"note: {line}")
 
 
-def in_flags(message: str) -> str:
-    """A message of the library's, with the arguments that it names spelled as flags."""
-    for argument, flag in _FLAGS.items():
-        message = re.sub(argument, flag, message)
-    return message
+def as_flag(name: str, value: object) -> str | None:
+    """An argument of the library's as it is given on the command line, if it can be: a `smc.errors.Speller`."""
+    if (name, value) in _SETTINGS:
+        return _SETTINGS[name, value]
+    if name not in _FLAGS or value is ... or value is True:
+        return _FLAGS.get(name)
+    return f"{_FLAGS[name]} {shlex.quote(str(value))}"
 
 
 def describe(error: BaseException) -> str:

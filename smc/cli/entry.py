@@ -14,7 +14,7 @@ import typer
 
 from smc.cli import console
 from smc.cli.commands import app
-from smc.errors import SMCError
+from smc.errors import SMCError, spelling
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     command = typer.main.get_command(app)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelling(console.as_flag):
             warnings.showwarning = _show_warning
             # Typer's own runner would end a broken pipe silently, with status 1.
             with command.make_context("smc", arguments) as context:
@@ -49,7 +49,7 @@ def _explain(error: BaseException) -> str:
         path = getattr(getattr(error, "ctx", None), "command_path", "smc")
         return f"{message}{'.' * (message[-1:] not in '.?)')} See `{path} --help`."
     if isinstance(error, SMCError):
-        return console.in_flags(str(error))
+        return str(error)
     if isinstance(error, BrokenPipeError):
         return "The output was closed before all of it was written (broken pipe)."
     if isinstance(error, OSError):
@@ -60,7 +60,7 @@ def _explain(error: BaseException) -> str:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    console.say(f"warning: {console.in_flags(' '.join(str(message).split()))}")
+    console.say(f"warning: {' '.join(str(message).split())}")
 
 
 def _abandon_output() -> None:

@@ -20,7 +20,7 @@ from smc.cli.output import Destination
 from smc.cli.records import load_record
 from smc.cli.streaming import answer_stream, is_live
 from smc.data import Data
-from smc.errors import ArgumentError, DataError, DegeneracyWarning, SMCWarning, UnsupportedError
+from smc.errors import ArgumentError, DataError, DegeneracyWarning, NoDensityError, SMCWarning
 from smc.filters.results import Result
 from smc.io.options import ReadOptions
 from smc.online.steppers import FilterStepper
@@ -87,7 +87,7 @@ def _report(result: Result, warned: list[str]) -> None:
     for message in dict.fromkeys(" ".join(message.split()) for message in warned):
         repeats = [k for k, line in enumerate(lines) if line.startswith(message)]
         lines.append(f"warning: {lines.pop(repeats[0]) if repeats else message}")
-    console.say("\n".join(map(console.in_flags, lines)))
+    console.say("\n".join(lines))
 
 
 def _estimate_groups(filter: Any, records: dict[Any, Data], task: Any, destination: Destination) -> None:
@@ -100,7 +100,7 @@ def _estimate_groups(filter: Any, records: dict[Any, Data], task: Any, destinati
         name, cause = next(iter(failures.items()))
         raise DataError(f"Every group failed. The first, {name}: {cause}")
     for name, cause in failures.items():
-        console.say(f"warning: The group {name} is left out. {console.in_flags(str(cause))}")
+        console.say(f"warning: The group {name} is left out. {cause}")
     destination.deliver_table(tables.grouped_table(results), lambda: smc.plot.plot_many(results))
     rows, first = sum(map(len, results.values())), next(iter(results.values()))
     console.say(f"{first._title}: {console.count(len(results), 'group')}, {console.count(rows, 'step')}")
@@ -125,13 +125,8 @@ def _filter(filter: Any, data: Data, quantiles: list[float] | None) -> Result:
 def _smooth(filter: Any, data: Data, **options: Any) -> Result:
     try:
         return smc.smooth(filter, data, **options)
-    except UnsupportedError as error:
-        if (
-            "method" in options
-            or "mcmc_steps" in options
-            or "density" not in str(error)
-            or "genealogy" not in str(error)
-        ):
+    except NoDensityError:
+        if "method" in options or "mcmc_steps" in options:
             raise
     warnings.warn("The model's transition has no density, so the method is genealogy.", SMCWarning, stacklevel=1)
     return smc.smooth(filter, data, method="genealogy", **options)

@@ -61,7 +61,7 @@ def run_fit(job: Job, search: Search) -> None:
         report = (_sample if search.priors else _maximise)(job, search, source, filter, data, wanted)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if message not in report:
-            console.say(f"warning: {console.in_flags(message)}")
+            console.say(f"warning: {message}")
 
 
 def _maximise(job: Job, search: Search, source: Source, filter: Any, data: Data, bounds: dict[str, Any]) -> str:
@@ -69,7 +69,7 @@ def _maximise(job: Job, search: Search, source: Source, filter: Any, data: Data,
     fitted = smc.fit(filter, data, parameters=bounds, max_evaluations=search.max_evaluations, **options)
     saved = json.loads(fitted.to_json()) | {"fixed": _fixed(source, filter.model, bounds)}
     job.destination.deliver(lambda file: _dump(saved, file), lambda: filter._like(fitted.model).run(data).plot())
-    console.say(console.in_flags(report := str(fitted)))
+    console.say(report := str(fitted))
     return report
 
 
@@ -77,7 +77,7 @@ def _sample(job: Job, search: Search, source: Source, filter: Any, data: Data, p
     counts: dict[str, Any] = {"n_draws": search.draws, "n_chains": search.chains}
     options = _building(source, filter.model, prior) | {name: n for name, n in counts.items() if n is not None}
     posterior = smc.pmmh(filter, data, prior=prior, **options)
-    console.say(console.in_flags(report := str(posterior)))
+    console.say(report := str(posterior))
     columns = {
         "parameters": posterior.mean,
         "posterior_sd": posterior.std,

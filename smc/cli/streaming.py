@@ -92,7 +92,7 @@ class _Stream:
         except (DataError, ModelError) as error:
             if isinstance(error, ModelError) and self._taken < 2 and not self._resumed and not _lacks_input(item):
                 raise  # a model that cannot start, or cannot move, would fail on every line
-            self._skip(item.line, console.in_flags(str(error)))
+            self._skip(item.line, str(error))
         if self._flags.checkpoint is not None:
             self._memory.note(item)
         self.answers.add(answers)

@@ -15,7 +15,7 @@ from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value
 from smc.compiler.runtime.interpreter import GeneratorSource
 from smc.compiler.runtime.lanes import Source
-from smc.errors import ArgumentError, DataError, ParameterError
+from smc.errors import ArgumentError, DataError, NotFiniteError, ParameterError
 
 Flags = Sequence[Value] | None
 Moments = tuple[list[Value], list[list[Value]]]
@@ -174,13 +174,13 @@ class Elementwise(Distribution):
         columns = [components(value) for value in self._values]
         return list(zip(*(c * self.size if len(c) == 1 else c for c in columns), strict=True))
 
-    def _require(self, ok: Value, value: Value, rule: str) -> None:
+    def _require(self, ok: Value, value: Value, rule: str, error: type[Exception] = ParameterError) -> None:
         if ok is not True:
-            ops.require(ok, value, ParameterError, f"{type(self).__name__}'s {rule}; got {{value}}")
+            ops.require(ok, value, error, f"{type(self).__name__}'s {rule}; got {{value}}")
 
     def _finite(self, value: Value, name: str) -> None:
         if type(value) is not Symbol:  # a traced one is caught in the state or the density that it spoils
-            self._require(ops.is_finite(value), value, f"{name} must be finite")
+            self._require(ops.is_finite(value), value, f"{name} must be finite", NotFiniteError)
 
     def _positive(self, value: Value, name: str, *, or_zero: bool = False) -> None:
         if not ops.is_exponential(value):

@@ -21,7 +21,7 @@ from smc.engine import threads as team
 from smc.engine.assembly import Program, weighing_kernels
 from smc.engine.recipe import Layout
 from smc.engine.stages import Apply, Plan
-from smc.errors import ImpossibleObservationError, ModelError
+from smc.errors import ImpossibleObservationError, ModelError, spell
 from smc.timeline import Situation
 
 PastRow = tuple[tuple[Any, ...], list[float]]  # the fields of its situation, and its floats
@@ -169,7 +169,7 @@ class Runner:
         if code == at.IMPOSSIBLE:
             return ImpossibleObservationError(
                 "every particle gives the observation zero density. Check that it is a value that the model can give;"
-                " if so, pass over it with y = None, give the observation heavier tails, or use more particles"
+                f" if so, pass over it with {spell(y=None)}, give the observation heavier tails, or use more particles"
             )
         if code == at.NOT_FINITE:
             return ModelError("the weights or the spread of the states overflowed; check that the model is stable")

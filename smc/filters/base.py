@@ -13,7 +13,7 @@ from smc import arguments
 from smc.engine import registers as at
 from smc.engine.recipe import Layout
 from smc.engine.runner import PastRow, Record, Runner
-from smc.errors import ArgumentError, DataError, DataWarning, at_step
+from smc.errors import ArgumentError, DataError, DataWarning, at_step, spell
 from smc.filters.core import FilterCore, past_row
 from smc.filters.results import Estimate, History, Result
 from smc.progress import Progress
@@ -159,7 +159,7 @@ class Filter(FilterCore):
             message = self._note_collapse(ess[collapsed[0]], rows.position(collapsed[0]).index)
             remarks.append(message + (f" It happened at {len(collapsed):,} steps." if len(collapsed) > 1 else ""))
         if self._options.get("diagnostics") is False:
-            remarks.append("For standard errors and predictive checks, give the filter diagnostics=True.")
+            remarks.append(f"For standard errors and predictive checks, give the filter {spell(diagnostics=True)}.")
         return Result(
             columns.pop("mean"),
             columns.pop("cov"),

@@ -21,7 +21,7 @@ from smc.checkpoint import format as checkpoint
 from smc.checkpoint.fingerprint import Description
 from smc.engine.recipe import Layout, triangle
 from smc.engine.runner import PastRow
-from smc.errors import CheckpointError
+from smc.errors import CheckpointError, spell
 from smc.filters.core import FilterCore, FilterState
 from smc.timeline import DT, FIRST, HEADER, INDEX, MOVE, REPEAT, START, STAY, TIME, Position, Situation
 
@@ -80,7 +80,7 @@ def unpack(filter: FilterCore, content: Content) -> FilterState:
         raise CheckpointError(f"it holds the state of a {content['filter']}, and this is a {_kind(filter)}")
     _description(filter).check(content["model"])
     if content["n_particles"] != (n := filter._recipe.n_particles):
-        raise CheckpointError(f"it was saved with n_particles={content['n_particles']}, and this filter has {n}")
+        raise CheckpointError(f"it was saved with {spell(n_particles=content['n_particles'])}, and this filter has {n}")
     return _unpack_state(content["state"], filter._like(quiet=True))
 
 

@@ -21,7 +21,7 @@ from smc.engine.assembly import SCHEMES
 from smc.engine.recipe import Columns, Extension, Layout, Recipe
 from smc.engine.runner import PastRow, Record, Runner, check_cloud_fits
 from smc.engine.stages import Plan
-from smc.errors import ArgumentError, DegeneracyWarning, SMCError, UnsupportedError, at_step
+from smc.errors import ArgumentError, DegeneracyWarning, SMCError, UnsupportedError, at_step, spell
 from smc.model.base import BaseModel
 from smc.timeline import START, Position, Rows, Situation
 
@@ -58,7 +58,7 @@ def checked_count(n_particles: Any) -> int:
     n = arguments.whole(n_particles, "n_particles")
     check_cloud_fits(n, 1)
     if n >= 2**31:
-        raise ArgumentError(f"n_particles must be below {2**31:,}; got {n:,}.")
+        raise ArgumentError(f"{spell('n_particles')} must be below {2**31:,}; got {n:,}.")
     return n
 
 
@@ -215,7 +215,7 @@ class FilterCore:
 
     def _note_collapse(self, ess: float, index: int) -> str:
         """Warn, if this filter has not yet, and give the message."""
-        advice = "resampling (ess_threshold=0.5)" if self._threshold == 0 else self._recipe.advice
+        advice = f"resampling ({spell(ess_threshold=0.5)})" if self._threshold == 0 else self._recipe.advice
         message = (f"At step {index} the weights collapsed, to an ESS of {ess:.1f} among {self._recipe.n_particles:,}"
                    f" particles, so estimates near there are unreliable. Try {advice}.")  # fmt: skip
         if not self._warned:

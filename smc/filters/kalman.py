@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from smc.errors import UnsupportedError
+from smc.errors import UnsupportedError, spell
 from smc.filters.base import Filter
 from smc.filters.core import checked_model
 from smc.filters.rao_blackwell.switching import SwitchingRecipe
@@ -19,7 +19,7 @@ def check_linear(model: Any) -> None:
         if getattr(type(model), method) is not getattr(LinearGaussian, method):
             raise UnsupportedError(
                 f"{type(model).__name__} has its own {method}, so its matrices no longer describe it; "
-                "use smc.ParticleFilter."
+                f"use {spell('smc.ParticleFilter')}."
             )
 
 
@@ -35,7 +35,7 @@ class KalmanFilter(Filter):
                 "RaoBlackwellFilter" if isinstance(model, SwitchingLinear | ConditionallyLinear) else "ParticleFilter"
             )
             raise UnsupportedError(
-                f"KalmanFilter takes an smc.LinearGaussian; for {type(model).__name__} use smc.{other}."
+                f"KalmanFilter takes an smc.LinearGaussian; for {type(model).__name__} use {spell('smc.' + other)}."
             )
         check_linear(model)
         super().__init__(SwitchingRecipe(model, 1, "prior", compile=compile), {"compile": compile}, seed=seed)

@@ -13,7 +13,7 @@ from smc.compiler.runtime.kernel import Kernel
 from smc.engine.recipe import Layout, Recipe, reweighed
 from smc.engine.registers import SOURCE, TARGET
 from smc.engine.stages import Apply, Plan, Resample, Stage, Weigh
-from smc.errors import ArgumentError
+from smc.errors import ArgumentError, spell
 from smc.filters.base import Filter
 from smc.filters.core import checked_count, checked_model
 from smc.filters.diagnostics.standard_errors import diagnostics_for
@@ -32,7 +32,9 @@ class ParticleRecipe(Recipe):
         super().__init__(model, n_particles, compile=compile)
         proposals.check_proposal(proposal, model)
         self.proposal, self.auxiliary, self.looks_ahead = proposal, auxiliary, auxiliary or proposal != "bootstrap"
-        sharp = ', proposal="extended" if the sensor is sharp' * (proposal == "bootstrap" and model._runs != "batch")
+        sharp = f", {spell(proposal='extended')} if the sensor is sharp" * (
+            proposal == "bootstrap" and model._runs != "batch"
+        )
         self.advice = f"more particles{sharp}, or heavier tails in the observation (StudentT) if it is an outlier"
 
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:

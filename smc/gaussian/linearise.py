@@ -16,7 +16,7 @@ from smc.compiler.frontend.derivatives import jacobian
 from smc.compiler.ops import Value
 from smc.distributions import Categorical, Dirac, Distribution, Independent, Mixture
 from smc.distributions.base import Moments
-from smc.errors import ModelError, UnsupportedError
+from smc.errors import ModelError, UnsupportedError, spell
 from smc.gaussian import factored
 from smc.gaussian.entries import ONE, ZERO, marked, plain
 from smc.gaussian.factored import Belief
@@ -79,7 +79,7 @@ def _pieces(part: Distribution, lane: Any) -> list[Piece]:
     if any(part._discrete) or (isinstance(atoms, bool | np.bool_) and atoms):
         return [Piece(part._draw(lane), [])]
     lane.require(np.logical_not(atoms), 0.0, UnsupportedError, 'noise that is neither normal nor spread over all'
-                 ' components cannot be linearised; use proposal="bootstrap"')  # fmt: skip
+                 f" components cannot be linearised; use {spell(proposal='bootstrap')}")  # fmt: skip
     return [_piece(part._moments(), part)]
 
 

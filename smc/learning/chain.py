@@ -14,7 +14,7 @@ import numpy as np
 
 from smc import arguments
 from smc.batch import BatchError, run_jobs
-from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, SMCWarning
+from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, SMCWarning, spell
 from smc.filters.base import Filter
 from smc.filters.core import past_row
 from smc.learning.likelihood import Likelihood, key_of, new_seed, noise_of
@@ -140,7 +140,7 @@ def _checked_start(likelihood: Likelihood, prior: Prior, rng: np.random.Generato
     if not (space.support.contains(start) and prior.log_density(start) > -math.inf):
         raise ArgumentError(
             f"The start ({space.describe(start)}) has zero density under the prior. Give the model other values, or"
-            " give start={name: value}."
+            f" give {spell(start=...)}."
         )
     for _ in range(_TRIES):
         if (reason := likelihood.check(start, new_seed(rng))) is None:

@@ -139,4 +139,4 @@ def _read_json(path: str | os.PathLike[str]) -> Any:
     except OSError as error:
         raise DataError(f"{path} cannot be read: {error.strerror}.") from None
     except (ValueError, RecursionError) as error:
-        raise DataError(f"{path} is not a JSON file of parameters ({error}); write one with `smc fit`.") from None
+        raise DataError(f"{path} is not a JSON file of parameters ({error}); it should be a saved fit.") from None

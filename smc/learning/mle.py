@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
-from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning
+from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, spell
 from smc.filters.base import Filter
 from smc.learning.fitted import Fit
 from smc.learning.likelihood import Likelihood, checked_filter, key_of, new_seed, noise_of, read_record
@@ -57,7 +57,9 @@ def fit(pf: Filter, y: Any, *, parameters: Mapping[str, Any] | Iterable[str], bu
         objective.budget, likelihood.n_failures = budget - 1, 0
         values = np.array(objective.repeated(summit.centre, _FINAL_RUNS))
     if values.max() == -math.inf:
-        raise ArgumentError("The search ended where every run has zero likelihood; use more particles, or give start=.")
+        raise ArgumentError(
+            f"The search ended where every run has zero likelihood; use more particles, or give {spell(start=...)}."
+        )
     fitted = _result(likelihood, summit, values, objective.count + 1)
     if not fitted.converged or fitted.noise > _TOO_NOISY:
         warnings.warn(fitted.problems()[0], DegeneracyWarning if fitted.converged else ConvergenceWarning, stacklevel=2)

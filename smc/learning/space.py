@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from smc.distributions import Distribution
-from smc.errors import ArgumentError, FieldError, UnsupportedError, suggestion
+from smc.errors import ArgumentError, FieldError, UnsupportedError, spell, suggestion
 from smc.mcmc.support import Support
 from smc.model.base import BaseModel
 
@@ -45,7 +45,7 @@ class Space:
         for k in np.flatnonzero((point < low) | (point > high)):
             raise ArgumentError(
                 f"{self.labels[k]} starts at {point[k]:g}, outside its range from {low[k]:g} to {high[k]:g}, where it"
-                " has zero density. Give the model a value within that, or give start={name: value}."
+                f" has zero density. Give the model a value within that, or give {spell(start=...)}."
             )
         margin = 0.01 * np.where(np.isfinite(high - low), high - low, np.maximum(abs(point), 1.0))
         return np.where(point == low, point + margin, np.where(point == high, point - margin, point))
@@ -146,7 +146,7 @@ def _fields(names: list[str], model: BaseModel) -> Values:
         if name not in fields:
             raise FieldError(
                 f"{type(model).__name__} has no field {name!r}. {suggestion(name, fields)} For parameters of your own,"
-                " give build=, a function from them to the model."
+                f" give a function from them to the model ({spell(build=...)})."
             )
     return {name: fields[name] for name in names}
 
@@ -171,13 +171,15 @@ def _laid_out(name: str, value: Any, low: Any, high: Any) -> tuple[np.ndarray, .
         given = np.asarray(math.nan if value is None else value, float)
     except (TypeError, ValueError):
         raise ArgumentError(
-            f"{name} is {value!r:.80}, and only numbers and vectors can vary; give build=, a function from numbers to"
-            " the model."
+            f"{name} is {value!r:.80}, and only numbers and vectors can vary; give a function from numbers to"
+            f" the model ({spell(build=...)})."
         ) from None
     if value is not None and not np.isfinite(given).all():
         raise ArgumentError(f"{name} must start at a finite number; got {value!r:.80}.")
     if given.size != max(given.shape, default=1):
-        raise ArgumentError(f"{name} is a matrix; give build=, a function from the numbers that vary to the model.")
+        raise ArgumentError(
+            f"{name} is a matrix; give a function from the numbers that vary to the model ({spell(build=...)})."
+        )
     if np.ndim(low) and not isinstance(value, numbers.Real | None) and given.shape != np.shape(low):
         raise ArgumentError(f"{name} has shape {given.shape}, but its bounds or prior have shape {np.shape(low)}.")
     return tuple(np.broadcast_arrays(given, low, high))

@@ -11,7 +11,7 @@ import numpy as np
 from smc.compiler.frontend import arrays
 from smc.compiler.ops import Value
 from smc.distributions import Dirac, Distribution
-from smc.errors import ModelError, ParameterError, suggestion
+from smc.errors import ModelError, NotFiniteError, ParameterError, in_context, suggestion
 from smc.model import simulation
 from smc.model.fields import Parameters
 from smc.model.hints import call_with_hints
@@ -97,8 +97,8 @@ class BaseModel(Parameters):
 
     def _state_law(self, distribution: Distribution, step: Step, context: str, x: State | None) -> Law:
         if x is not None and distribution.size != len(x):
-            raise ModelError(
-                f"in {context}, the new state has size {distribution.size} but the state has size {len(x)}"
+            raise in_context(
+                ModelError(f"the new state has size {distribution.size} but the state has size {len(x)}"), context
             )
         return Law(distribution, step._lane, context, self._angle_flags(distribution.size))
 
@@ -177,7 +177,8 @@ def _as_state(result: Any, allowed: bool) -> Distribution:
     if allowed:
         try:
             return Dirac(result)
-        except ParameterError as error:
-            if "finite" in str(error):
-                raise ModelError(f"a state came out as {result}; check the arithmetic") from None
+        except NotFiniteError:
+            raise ModelError(f"a state came out as {result}; check the arithmetic") from None
+        except ParameterError:
+            pass
     raise ModelError(f"{result!r:.80} was returned; return a distribution from smc.distributions")

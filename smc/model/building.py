@@ -21,7 +21,7 @@ from smc.compiler.ir.tape import Untraceable, is_users
 from smc.compiler.runtime.interpreter import PythonKernel, PythonLane, interpret
 from smc.compiler.runtime.kernel import Kernel, from_trace, trace
 from smc.compiler.runtime.lanes import TracedLane
-from smc.errors import ModelError, SlowModelWarning, SMCError
+from smc.errors import ModelError, SlowModelWarning, SMCError, in_context
 from smc.model.base import BaseModel
 from smc.model.step import ROW, Reader, Step
 from smc.timeline import Situation
@@ -58,8 +58,7 @@ class KernelBuilder:
                 try:
                     body(lane, model, Step(lane, situation, reader(lane), ROW))
                 except SMCError as error:
-                    if lane.tape.context and not str(error).startswith(("in ", lane.tape.context)):
-                        error.args = (f"in {lane.tape.context}, {error}",)
+                    in_context(error, lane.tape.context)
                     raise
 
             return trace(named)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from smc import distributions
+from smc.errors import spell
 from smc.model.step import Step
 
 
@@ -23,7 +24,7 @@ def _add_hint(error: Exception, step: Step) -> None:
     """Put the likely mend, if there is one, in the error's notes."""
     text, situation = str(error), step._situation
     if "NoneType" in text and situation.u_shape is None:
-        error.add_note("This row has no inputs, so step.u is None; give u=")
+        error.add_note(f"This row has no inputs, so step.u is None; give {spell(u=...)}")
     elif text == "None" and situation.sensor is None:
         error.add_note("This row names no sensor, so step.sensor is None, as in predict and forecast; allow for that")
     elif "invalid index to scalar" in text:

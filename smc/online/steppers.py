@@ -68,9 +68,9 @@ class FilterStepper:
         run = self._runs.get(row.group) or self._start(self._member(len(self._runs)))
         try:
             results = self._step(run, row)
-        except ImpossibleObservationError as error:
+        except ImpossibleObservationError:
             results = self._step(run, row._replace(y=float("nan")))
-            console.say(f"warning: line {line} is taken as missing: {str(error).partition('. ')[0]}.")
+            console.say(f"warning: line {line} is taken as missing: every particle gives it zero density.")
         self._runs[row.group] = run
         self._score.expect(row)
         return [self._answer(result, row.group) for result in results]

@@ -10,7 +10,7 @@ import numpy as np
 from smc import arguments
 from smc.compiler.runtime.frame import allocate
 from smc.engine.recipe import Columns
-from smc.errors import ArgumentError, UnsupportedError
+from smc.errors import ArgumentError, UnsupportedError, spell
 from smc.filters.base import Filter
 from smc.filters.core import past_row
 from smc.filters.results import Result
@@ -26,11 +26,6 @@ from smc.timeline import MOVE, Rows, read_rows
 
 METHODS = ("backward", "marginal", "genealogy", "map")
 
-_MENDS = {
-    "backward": 'more particles, a larger mcmc_steps, or method="marginal"',
-    "marginal": "more particles",
-    "genealogy": 'method="backward" if the transition has a density, smc.FixedLagSmoother, or more particles',
-}
 _MOST_STEPS = 1000
 _FEWER_PATHS = "lower n_paths, or leave keep_paths off"
 
@@ -84,15 +79,17 @@ def _checked_options(twin: Filter, method: Any, n_paths: Any, keep_paths: Any, s
     if not isinstance(keep_paths, bool | np.bool_):
         raise ArgumentError(f"keep_paths must be True or False; got {keep_paths!r}. n_paths says how many.")
     if method != "backward" and steps is not None:
-        raise ArgumentError(f'mcmc_steps is for method="backward"; leave it out with method="{method}".')
+        raise ArgumentError(
+            f"{spell('mcmc_steps')} is for {spell(method='backward')}; leave it out with {spell(method=method)}."
+        )
     if method in ("marginal", "map") and not is_exact(twin):
         if has_gaussians(twin):
             raise UnsupportedError(
-                f'method="{method}" needs particles that are points, and those of a RaoBlackwellFilter depend on their'
-                ' whole past; use method="backward", or smooth smc.ParticleFilter(model).'
+                f"{spell(method=method)} needs particles that are points, and those of a RaoBlackwellFilter depend on"
+                f" their whole past; use {spell(method='backward')}, or {spell('smc.ParticleFilter')}."
             )
         if method == "marginal" and keep_paths:
-            raise ArgumentError('method="marginal" makes no paths to keep; use method="backward".')
+            raise ArgumentError(f"{spell(method=method)} makes no paths to keep; use {spell(method='backward')}.")
     if method != "genealogy" and twin.model._runs == "batch" and not hasattr(twin.model, "log_transition"):
         raise no_density(twin.model)
     count = twin.n_particles if n_paths is None else arguments.whole(n_paths, "n_paths")
@@ -100,7 +97,9 @@ def _checked_options(twin: Filter, method: Any, n_paths: Any, keep_paths: Any, s
     if count >= 2**31:
         raise ArgumentError(f"n_paths must be below {2**31:,}; got {count:,}.")
     if steps is not None and (steps := arguments.whole(steps, "mcmc_steps")) > _MOST_STEPS:
-        raise ArgumentError(f'mcmc_steps can be at most {_MOST_STEPS:,}; got {steps:,}. Try method="marginal".')
+        raise ArgumentError(
+            f"{spell('mcmc_steps')} can be at most {_MOST_STEPS:,}; got {steps:,}. Try {spell(method='marginal')}."
+        )
     return count, 0 if method == "genealogy" else steps
 
 
@@ -164,5 +163,15 @@ def _judge(twin: Filter, rows: Rows, method: str, count: int, filtered: Result, 
     if method == "map" or (method == "backward" and not twin._recipe.can_collapse):
         return []
     few = np.flatnonzero(collapse.too_few(ess, filtered.ess, count, method))
-    mend = "more particles" if method == "backward" and has_gaussians(twin) else _MENDS[method]
+    mend = "more particles" if method == "backward" and has_gaussians(twin) else _mend(method)
     return [collapse.note_coalescence(few, ess[few], mend)] if len(few) else []
+
+
+def _mend(method: str) -> str:
+    """What to try when the paths have collapsed."""
+    lagged = spell("smc.FixedLagSmoother")
+    return {
+        "backward": f"more particles, a larger {spell('mcmc_steps')}, or {spell(method='marginal')}",
+        "marginal": "more particles",
+        "genealogy": f"{spell(method='backward')} if the transition has a density, {lagged}, or more particles",
+    }[method]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from smc.errors import DegeneracyWarning, UnsupportedError
+from smc.errors import DegeneracyWarning, UnsupportedError, spell
 from smc.filters.base import Filter
 from smc.filters.core import _outside
 from smc.model.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
@@ -43,7 +43,7 @@ def singular_noise(twin: Filter, method: str) -> UnsupportedError:
         exact = "smc.smooth(smc.RaoBlackwellFilter(model), y) takes singular noise in linear states. Otherwise use"
     return UnsupportedError(
         f"The transition of {type(model).__name__} has no noise in some direction (its covariance is singular), so"
-        f' method="{method}" cannot leave a particle\'s line of ancestors, and those lines have collapsed.'
-        f' {exact or "Use"} smc.FixedLagSmoother, or method="genealogy" with many particles, or give every state some'
-        " noise."
+        f" {spell(method=method)} cannot leave a particle's line of ancestors, and those lines have collapsed."
+        f" {exact or 'Use'} {spell('smc.FixedLagSmoother')}, or {spell(method='genealogy')} with many particles, or"
+        " give every state some noise."
     )

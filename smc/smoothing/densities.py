@@ -12,7 +12,7 @@ from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.distributions import Dirac, Distribution, Independent, Mixture, MultivariateNormal
 from smc.distributions.base import Elementwise, Flags
-from smc.errors import UnsupportedError
+from smc.errors import NoDensityError, UnsupportedError, spell
 from smc.model.base import BaseModel
 from smc.model.laws import Law
 from smc.model.linear.laws import Chained, InMode, Switched, pick
@@ -29,9 +29,9 @@ def no_density(model: BaseModel) -> UnsupportedError:
         if model._runs == "batch"
         else f"{name}.transition simulates with step.draw; return a distribution from it"
     )
-    return UnsupportedError(
-        f'this method of smoothing needs the density of the transition, and {cause}, or use method="genealogy" or'
-        " smc.FixedLagSmoother, which need none."
+    return NoDensityError(
+        f"this method of smoothing needs the density of the transition, and {cause}, or use"
+        f" {spell(method='genealogy')} or {spell('smc.FixedLagSmoother')}, which need none."
     )
 
 

@@ -20,7 +20,7 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.frame import PAD, allocate
 from smc.compiler.runtime.kernel import Kernel
 from smc.engine.recipe import Columns, Layout
-from smc.errors import SMCError, UnsupportedError, at_step
+from smc.errors import SMCError, UnsupportedError, at_step, spell
 from smc.filters.base import normalised
 from smc.model.base import BaseModel
 from smc.model.laws import Law
@@ -102,10 +102,12 @@ class _Pairs:
         return lane.guard(active, lambda: lane.loop(one, state), state)  # type: ignore[no-any-return]
 
     def orphaned(self, t: int, method: str) -> UnsupportedError:
-        return UnsupportedError(
-            f"At step {t}, particles have no possible ancestor among those of the step before, as happens when a move"
-            f' is followed by a transition without noise. method="{method}" needs one; use method="backward".'
+        error = UnsupportedError(
+            "particles have no possible ancestor among those of the step before, as happens when a move"
+            f" is followed by a transition without noise. {spell(method=method)} needs one;"
+            f" use {spell(method='backward')}."
         )
+        return at_step(error, t)
 
 
 def _law(model: BaseModel, x: list[Value], step: Step) -> Law:
@@ -257,5 +259,7 @@ def _log_initial(model: Any, x: list[Value], step: Step) -> Value:
     name = type(model).__name__
     if not (law := model._initial(step)).has_density:
         mend = "add a method log_initial(self, x, step)" if model._runs == "batch" else "return one from initial"
-        raise UnsupportedError(f'method="map" needs the density of the first state, and {name} has none; {mend}')
+        raise UnsupportedError(
+            f"{spell(method='map')} needs the density of the first state, and {name} has none; {mend}"
+        )
     return law.density(x)

@@ -51,7 +51,7 @@ _NO_NOISE_IN_Y = (
 )
 _NO_NOISE_IN_Z = (
     "a component of z that follows the linear states has no noise of its own, so the Rao-Blackwellised smoother cannot"
-    ' carry it back in time; give it some in transition, or smooth an smc.ParticleFilter with method="genealogy"'
+    " carry it back in time; give it some in transition, or smooth a plain particle filter by its genealogy"
 )
 
 

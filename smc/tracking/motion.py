@@ -14,7 +14,7 @@ from smc.compiler import ops
 from smc.compiler.frontend import arrays
 from smc.compiler.ops import Value
 from smc.distributions import Distribution, MultivariateNormal
-from smc.errors import DataError, ParameterError
+from smc.errors import DataError, ParameterError, spell
 from smc.model import Step
 from smc.model.fields import Parameters
 from smc.model.linear.affine import weighted_sum
@@ -198,7 +198,7 @@ class Odometry(Motion):
     def transition(self, x: Any, step: Step) -> Distribution:
         if np.shape(step.u) != (2,):
             needs = "the distance and the turn" if self.increments else "the speed and the turn rate"
-            raise DataError(f"Odometry needs two inputs at every row, {needs}; give u=")
+            raise DataError(f"Odometry needs two inputs at every row, {needs}; give {spell(u=...)}")
         distance, turn = step.u if self.increments else step.u * step.dt
         chord, course = distance * _sinc(0.5 * turn), x[2] + 0.5 * turn
         dx, dy = chord * np.cos(course), chord * np.sin(course)

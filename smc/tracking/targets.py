@@ -13,7 +13,7 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.lanes import Source
 from smc.distributions import Distribution, Independent, Mixture, Normal
 from smc.distributions.base import Flags, Moments
-from smc.errors import DataError, ParameterError, suggestion
+from smc.errors import DataError, ParameterError, spell, suggestion
 from smc.model import Model, Step
 from smc.model.linear import LinearGaussian
 from smc.tracking.motion import Motion, Part
@@ -71,7 +71,8 @@ def _sensor_of(sensors: Any, step: Step) -> Any:
     if step.sensor is None and len(sensors) == 1:
         return next(iter(sensors.values()))
     if step.sensor is None:
-        raise DataError(f"the row names no sensor; give sensors=, with one of {', '.join(map(repr, sensors))} for each")
+        names = ", ".join(map(repr, sensors))
+        raise DataError(f"the row names no sensor; give {spell(sensors=...)}, with one of {names} for each")
     if step.sensor not in sensors:
         raise DataError(f"there is no sensor {step.sensor!r}. {suggestion(step.sensor, map(str, sensors))}")
     return sensors[step.sensor]

@@ -112,4 +112,4 @@ def test_a_closed_pipe_gets_one_message():
 
 def test_an_impossible_observation_gets_a_mend_that_suits_a_file(command, tmp_path):
     (tmp_path / "counts.csv").write_text("y\n3\n-5\n")
-    assert "leave its cell empty" in command("filter epidemic counts.csv -n 50", status=2).err
+    assert "with an empty cell" in command("filter epidemic counts.csv -n 50", status=2).err

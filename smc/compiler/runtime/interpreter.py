@@ -18,7 +18,7 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.frame import FRAME_SIZE, KEY, PORTS, RECEIPT, STEP, address, allocate
 from smc.compiler.runtime.kernel import SIGNATURE, Body, Kernel, compile_kernel
 from smc.compiler.runtime.lanes import Lane, LoopBody, Source
-from smc.errors import ModelError, SMCError, UnsupportedError
+from smc.errors import ModelError, SMCError, UnsupportedError, in_context
 
 
 class GeneratorSource(Source):
@@ -164,12 +164,11 @@ def naming(context: str) -> Iterator[None]:
     except (Warning, MemoryError, UnsupportedError):
         raise
     except SMCError as error:
-        if not str(error).startswith("in "):
-            error.args = (f"in {context}, {error}",)
+        in_context(error, context)
         raise
     except Exception as error:
         text = ". ".join([str(error), *getattr(error, "__notes__", ())])
-        raise ModelError(f"in {context}, {type(error).__name__} was raised: {text}") from error
+        raise in_context(ModelError(f"{type(error).__name__} was raised: {text}"), context) from error
 
 
 class PythonKernel(Kernel):

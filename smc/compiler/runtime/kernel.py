@@ -13,6 +13,7 @@ from smc.compiler.backend import jit
 from smc.compiler.ir.tape import Check
 from smc.compiler.runtime.frame import FAULT_VALUE, FRAME_SIZE, KEY, STEP, address, bind
 from smc.compiler.runtime.lanes import TracedLane
+from smc.errors import in_context
 
 Body = Callable[[Any], None]
 SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
@@ -49,7 +50,7 @@ class Kernel:
         """The exception behind a code that a call returned."""
         error, message, context = self.checks[code - 1]
         message = ops.fill(message, frame.view(np.float64)[FAULT_VALUE])
-        return error(f"in {context}, {message}" if context else message)
+        return in_context(error(message), context)
 
 
 def trace(body: Body) -> TracedLane:

@@ -13,7 +13,7 @@ from smc.engine.extension import around_report, copying, native_kernel, on_resam
 from smc.engine.recipe import Columns, Extension, Layout, Recipe
 from smc.engine.registers import TARGET
 from smc.engine.stages import Apply, Hook, Plan
-from smc.errors import ArgumentError
+from smc.errors import ArgumentError, spell
 from smc.filters.diagnostics import genealogy, predictive
 from smc.timeline import FIRST, Situation
 
@@ -69,7 +69,8 @@ class Diagnostics(Extension):
 
     def _remarks(self, columns: Columns) -> list[str]:
         if "mean_se" not in columns:
-            return ['no standard errors with proposal="enumerate": compare a few seeds', *predictive.remarks(columns)]
+            remark = f"no standard errors with {spell(proposal='enumerate')}: compare a few seeds"
+            return [remark, *predictive.remarks(columns)]
         sd, thin = np.sqrt(np.diagonal(columns["cov"], axis1=1, axis2=2)), np.flatnonzero(~columns["se_reliable"])
         shares = np.divide(columns["mean_se"], sd, out=np.zeros_like(sd), where=sd > 0).max(1)
         lines = [

@@ -14,7 +14,7 @@ from smc.compiler.ops import where
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
 from smc.engine.recipe import Layout, Recipe
 from smc.engine.stages import Apply, Stage
-from smc.errors import UnsupportedError
+from smc.errors import UnsupportedError, spell
 from smc.filters.moves import hooks
 from smc.filters.moves.base import record
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window, WindowMove
@@ -49,8 +49,10 @@ class Gibbs(WindowMove):
             raise UnsupportedError("Gibbs redraws the modes of a RaoBlackwellFilter on a SwitchingLinear with two or"
                                    " more; on a ParticleFilter use move=smc.Metropolis().")  # fmt: skip
         if recipe.proposal == "enumerate":
-            raise UnsupportedError('proposal="enumerate" keeps no particle twice, so it leaves a move no copies to'
-                                   ' spread; leave the move out, or use proposal="optimal".')  # fmt: skip
+            raise UnsupportedError(
+                f"{spell(proposal='enumerate')} keeps no particle twice, so it leaves a move no copies to spread;"
+                f" leave the move out, or use {spell(proposal='optimal')}."
+            )
 
     def _stages(self, recipe: Any, situation: Situation, layout: Layout, window: Window) -> list[Stage]:
         sweep: list[Stage] = []

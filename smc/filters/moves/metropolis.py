@@ -16,7 +16,7 @@ from smc.compiler.runtime.kernel import Kernel, compile_kernel
 from smc.distributions import Distribution
 from smc.engine.recipe import Layout, Recipe
 from smc.engine.stages import Apply, Stage
-from smc.errors import ArgumentError, ModelError, UnsupportedError
+from smc.errors import ArgumentError, ModelError, UnsupportedError, spell
 from smc.filters.moves.densities import ScaledMove, by_state, continuous, log_target, movable
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window
 from smc.filters.proposals.base import prior_law
@@ -56,7 +56,7 @@ class Metropolis(ScaledMove):
         if not callable(self.proposal):
             arguments.choice(self.proposal, "A move's proposal, unless it is a function,", ["transition", "walk"])
         if self.scale is not None and self.proposal != "walk":
-            raise ArgumentError('scale is the step of a random walk; give proposal="walk" with it.')
+            raise ArgumentError(f"scale is the step of a random walk; give {spell(proposal='walk')} with it.")
 
     def _check(self, recipe: Recipe) -> None:
         super()._check(recipe)
@@ -70,7 +70,9 @@ class Metropolis(ScaledMove):
 
     @property
     def _poor_rate(self) -> str:  # type: ignore[override]
-        return 'try proposal="walk", or a shorter lag' if self.proposal == "transition" else "try smaller steps"
+        if self.proposal == "transition":
+            return f"try {spell(proposal='walk')}, or a shorter lag"
+        return "try smaller steps"
 
     def _stages(self, recipe: Any, situation: Situation, layout: Layout, window: Window) -> list[Stage]:
         def whole(lane: Any, model: BaseModel, step: Step) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.ops import Value, where
 from smc.distributions.special import HALF_LOG_TAU
-from smc.errors import ModelError, UnsupportedError
+from smc.errors import ModelError, UnsupportedError, spell
 from smc.gaussian import factored
 from smc.gaussian.entries import plain
 from smc.gaussian.linearise import Linearised, Noise, Piece, wrapped
@@ -39,13 +39,13 @@ def check_proposal(name: str, model: BaseModel) -> None:
     owner = type(model).__name__
     if name != "bootstrap" and model._runs == "batch":
         raise UnsupportedError(
-            f'proposal="{name}" needs the distributions of an smc.Model, and {owner} is a BatchModel, whose methods are'
-            " black boxes; auxiliary=True and move=smc.Metropolis() work with those."
+            f"{spell(proposal=name)} needs the distributions of an smc.Model, and {owner} is a BatchModel, whose"
+            f" methods are black boxes; {spell(auxiliary=True)} and move=smc.Metropolis() work with those."
         )
     if name == "guided" and not callable(getattr(model, "proposal", None)):
         raise UnsupportedError(
-            f'proposal="guided" needs the method proposal(self, x, y, step), which {owner} lacks; write it, or let'
-            ' proposal="extended" derive one.'
+            f"{spell(proposal=name)} needs the method proposal(self, x, y, step), which {owner} lacks; write it, or"
+            f" let {spell(proposal='extended')} derive one."
         )
 
 
@@ -87,14 +87,18 @@ def _gaussian(name: str, model: Any, x: State, step: Step) -> tuple[list[Value],
     if not prior.has_density:
         if first:
             return prior.draw(), 0.0
-        raise UnsupportedError(f'proposal="{name}" needs the mean and covariance of {prior.context}, which simulates'
-                               " with step.draw; return a distribution, or use auxiliary=True or a move")  # fmt: skip
+        raise UnsupportedError(
+            f"{spell(proposal=name)} needs the mean and covariance of {prior.context}, which simulates"
+            f" with step.draw; return a distribution, or use {spell(auxiliary=True)} or a move"
+        )
     noise = Noise(prior)
     if not noise.size:
         if first:
             return noise.state([]), 0.0
-        raise UnsupportedError(f'proposal="{name}" steers continuous noise, and {prior.context} is discrete or has'
-                               ' none; use proposal="guided", auxiliary=True or a move')  # fmt: skip
+        raise UnsupportedError(
+            f"{spell(proposal=name)} steers continuous noise, and {prior.context} is discrete or has"
+            f" none; use {spell(proposal='guided')}, {spell(auxiliary=True)} or a move"
+        )
     normals, uniform = [lane.normal() for _ in range(noise.size)], lane.uniform()
     own_z, own_state = _own_draw(noise, normals, prior)
     share, mean, lower, sds = _steering(model, noise, step, name == "unscented")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
-from smc.errors import UnsupportedError
+from smc.errors import UnsupportedError, spell
 from smc.filters.base import Filter
 from smc.filters.core import checked_count, checked_model
 from smc.filters.diagnostics.standard_errors import diagnostics_for
@@ -38,8 +38,8 @@ class RaoBlackwellFilter(Filter):
         arguments.choice(proposal, "proposal", ["optimal", "prior", "enumerate"])
         if auxiliary:
             raise UnsupportedError(
-                'auxiliary=True is for ParticleFilter; here proposal="enumerate" weighs the next observation before it '
-                "picks the particles to keep."
+                f"{spell(auxiliary=True)} is for ParticleFilter; here {spell(proposal='enumerate')} weighs the next "
+                "observation before it picks the particles to keep."
             )
         shared: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "threads": threads}
         options = {"n_particles": n, "proposal": proposal, "move": move, "diagnostics": diagnostics, "compile": compile}
@@ -60,12 +60,12 @@ def _recipe(model: Any, n: int, proposal: str, compile: bool) -> KalmanRecipe:
     model = checked_model(model)
     if isinstance(model, ConditionallyLinear):
         if proposal == "enumerate":
-            raise UnsupportedError('proposal="enumerate" needs modes, as in a SwitchingLinear; leave proposal out.')
+            raise UnsupportedError(f"{spell(proposal='enumerate')} needs modes, as in a SwitchingLinear; leave it out.")
         return MixedRecipe(model, n, compile=compile)
     if not isinstance(model, SwitchingLinear | LinearGaussian):
         raise UnsupportedError(
             f"RaoBlackwellFilter takes a SwitchingLinear or a ConditionallyLinear, and {type(model).__name__} is "
-            "neither; use smc.ParticleFilter."
+            f"neither; use {spell('smc.ParticleFilter')}."
         )
     for mode in getattr(model, "_modes", [model]):
         check_linear(mode)

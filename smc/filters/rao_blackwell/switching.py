@@ -18,7 +18,7 @@ from smc.compiler.runtime.kernel import Kernel
 from smc.engine.recipe import Layout, reweighed
 from smc.engine.registers import SOURCE, TARGET
 from smc.engine.stages import Apply, Hook, Plan, Resample, Weigh
-from smc.errors import ModelError
+from smc.errors import ModelError, spell
 from smc.filters.rao_blackwell.patterns import Pattern, pattern_of
 from smc.filters.rao_blackwell.recipe import KalmanRecipe, is_small
 from smc.gaussian.looped import Factors, Looped
@@ -37,7 +37,9 @@ _FEW = 100  # particles, for which loops are quicker than tracing the step again
 class SwitchingRecipe(KalmanRecipe):
     """The mixture Kalman filter (Chen and Liu, 2000). A `LinearGaussian` counts as having one mode."""
 
-    advice = 'proposal="enumerate", more particles, or a mode with a wide R to take outliers'
+    @property
+    def advice(self) -> str:  # type: ignore[override]
+        return f"{spell(proposal='enumerate')}, more particles, or a mode with a wide R to take outliers"
 
     def __init__(self, model: Any, n_particles: int, proposal: str, *, compile: bool = True) -> None:
         super().__init__(model, n_particles, compile=compile)

@@ -11,7 +11,7 @@ from smc.compiler import ops
 from smc.compiler.frontend import arrays, linalg
 from smc.compiler.ops import Value
 from smc.distributions import Dirac, Distribution, Independent, MultivariateNormal, Normal, WrappedNormal
-from smc.errors import ModelError, suggestion
+from smc.errors import ModelError, in_context, suggestion
 from smc.model import Model, Step
 from smc.model.base import State, as_argument, unwritten
 from smc.model.hints import call_with_hints
@@ -90,7 +90,7 @@ class ConditionallyLinear(Model):
         """How the sampled states move on from `z`, beside `size` linear states."""
         law, context = self._call("transition", step, as_argument(z), may_draw=True)
         if law.size != len(z):
-            raise ModelError(f"in {context}, the new z has size {law.size} but z has size {len(z)}")
+            raise in_context(ModelError(f"the new z has size {law.size} but z has size {len(z)}"), context)
         found = []
         for method, shape in (("coupling", (len(z), size)), ("cross_covariance", (size, len(z)))):
             with step._lane.within(f"{type(self).__name__}.{method}"):
@@ -207,10 +207,11 @@ def tied_noise(drift: Drift, size: int) -> tuple[list[int], Affine]:
     links = coupling if drift.cross_covariance is None else np.hstack([coupling, drift.cross_covariance.T])
     for k, row in enumerate(links):
         if not any(normal) or not (normal[k] or all(is_number(entry, 0) for entry in row)):
-            raise ModelError(
-                f"in {drift.context}, a component of z that is tied to the linear states must have normal noise; "
+            error = ModelError(
+                "a component of z that is tied to the linear states must have normal noise; "
                 "return Normal or MultivariateNormal for it, within Independent(...) if others differ"
             )
+            raise in_context(error, drift.context)
     tied = [k for k, flag in enumerate(normal) if flag]
     mean, cov = Independent(*filter(is_normal, parts))._moments()
     label = f"the covariance from {drift.context}"

@@ -10,7 +10,7 @@ import numpy as np
 
 from smc.compiler.frontend import arrays
 from smc.distributions.normal import covariance
-from smc.errors import DataError, ParameterError
+from smc.errors import DataError, ParameterError, spell
 from smc.model import Step
 from smc.model.linear.affine import Affine, as_matrix, as_vector, is_number, numbers, weighted_sum
 from smc.model.linear.assembled import Assembled
@@ -163,7 +163,7 @@ def _components(x: Any) -> list[Any]:
 
 def _with_inputs(offset: np.ndarray, B: np.ndarray, step: Step, owner: str) -> np.ndarray:
     if step.u is None:
-        raise DataError(f"{owner} has B, so every move needs inputs; give u=")
+        raise DataError(f"{owner} has B, so every move needs inputs; give {spell(u=...)}")
     u = np.asarray(step.u, object).ravel().tolist()
     B = as_matrix(B, len(offset), None, f"B of {owner}", f"as the state has size {len(offset)}")
     if B.shape[1] != len(u):

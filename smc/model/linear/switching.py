@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from smc.compiler import ops
-from smc.errors import FieldError, ModelError, ParameterError, UnsupportedError
+from smc.errors import FieldError, ModelError, ParameterError, UnsupportedError, spell
 from smc.model import Step
 from smc.model.base import State
 from smc.model.laws import Law
@@ -169,7 +169,9 @@ class SwitchingLinear(Assembled):
 
     def _log_likelihood(self, x: State, step: Step) -> Any:
         if self.given_rows:
-            raise UnsupportedError("only a Kalman step can condition on given_rows; use smc.RaoBlackwellFilter")
+            raise UnsupportedError(
+                f"only a Kalman step can condition on given_rows; use {spell('smc.RaoBlackwellFilter')}"
+            )
         return super()._log_likelihood(x, step)
 
     def _part(self, which: str, x: State, step: Step, k: int) -> Gaussian:
