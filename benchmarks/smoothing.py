@@ -52,7 +52,7 @@ def beside_filtering():
         ("linear, Kalman", smc.KalmanFilter(switching.modes[0]), workloads.data("switching", 20_000)),
     ]
     for name, pf, y in cases:
-        filtering = best_of(lambda pf=pf, y=y: type(pf)(pf.model, **pf._options).run(y))[0]
+        filtering = best_of(lambda pf=pf, y=y: type(pf)(pf.model, **pf.internals.options).run(y))[0]
         smoothing = best_of(lambda pf=pf, y=y: smc.smooth(pf, y))[0]
         rows.append((name, f"{len(y):,}", f"{1e3 * smoothing:.0f} ms", f"{smoothing / filtering:.1f}x"))
     table(("problem", "steps", "smoothing", "over filtering alone"), rows)

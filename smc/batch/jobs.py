@@ -14,7 +14,7 @@ from typing import Any
 from smc.batch.executors import Threads, workers
 from smc.batch.worker import Outcome
 from smc.errors import SMCError, SMCWarning
-from smc.filters.core import _outside
+from smc.filters.core import outside
 from smc.progress import Progress
 
 _BATCHES_PER_WORKER = 32  # enough to even out the load, and few enough that handing them over costs little
@@ -97,7 +97,7 @@ def _next(finished: queue.SimpleQueue[Future[Any]], team: Threads) -> Future[Any
         if time.monotonic() > deadline:
             deadline += _PATIENCE
             if trouble := team.trouble():
-                warnings.warn(trouble, SMCWarning, stacklevel=_outside())
+                warnings.warn(trouble, SMCWarning, stacklevel=outside())
         with contextlib.suppress(queue.Empty):
             return finished.get(timeout=0.1)  # not every system lets Ctrl-C end a wait
 
@@ -133,4 +133,4 @@ def _repeat_warnings(outcomes: Mapping[Any, Outcome], unit: str) -> None:
             warning = category(text)
         except TypeError:  # a class with arguments of its own
             warning = UserWarning(text)
-        warnings.warn(warning, stacklevel=_outside())
+        warnings.warn(warning, stacklevel=outside())

@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 import inspect
-import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from smc import arguments
 from smc.batch.jobs import run_jobs
 from smc.data import Data
-from smc.errors import ArgumentError, DataError, UnsupportedError
-from smc.filters.base import Filter
-from smc.filters.core import FilterState, past_row
-from smc.timeline import Rows, read_rows
+from smc.errors import ArgumentError, DataError
+from smc.filters.base import Filter, checked_filter, fresh
+from smc.timeline import read_rows
 from smc.timeline.values import is_pandas
 
 Job = tuple[int, Any, dict[str, Any]]  # its position, its record, and its times, inputs and sensors
@@ -40,8 +36,7 @@ def run_many(pf: Filter, records: Any, executor: Any = None, *, task: Callable[.
     `task(pf, record, **options)`, such as `smc.smooth`, takes the place of `pf.run(record, **options)`.
     If some records fail, the others are finished, and a `BatchError` names the failures and carries the `.results`.
     """
-    if not isinstance(pf, Filter):
-        raise UnsupportedError(f"run_many takes a filter, such as smc.ParticleFilter(model); got {pf!r:.80}.")
+    checked_filter(pf, "run_many")
     given = {name: part for name, part in (("times", times), ("u", u), ("sensors", sensors)) if part is not None}
     if isinstance(records, Data) and records.groups is not None:
         by_row = {name: part for name, part in given.items() if not isinstance(part, Mapping | str)}
@@ -55,8 +50,8 @@ def run_many(pf: Filter, records: Any, executor: Any = None, *, task: Callable[.
         for k, (name, record) in enumerate(named.items())
     }
     # When the records keep every core busy, threads within a filter would only get in each other's way.
-    crowded = pf._options.get("threads", 1) is None and len(jobs) >= arguments.cores()
-    recipe = pf._like(seed=seed, **({"threads": 1} if crowded else {}))  # type: ignore[arg-type]
+    crowded = pf.internals.options.get("threads", 1) is None and len(jobs) >= arguments.cores()
+    recipe = fresh(pf, seed=seed, **({"threads": 1} if crowded else {}))
     work = _Work(recipe, task or type(pf).run, options)
     return run_jobs(work, jobs if isinstance(records, Mapping) else list(jobs.values()), executor, unit="record")
 
@@ -70,28 +65,18 @@ class _Work:
 
     def __call__(self, job: Job) -> Any:
         position, record, parts = job
-        key = arguments.key_from(self._recipe._key, position)
+        key = arguments.key_from(self._recipe.internals.key, position)
         if self._task is not Filter.run:
-            return self._task(self._recipe._like(seed=key), record, **parts, **self._options)
+            return self._task(fresh(self._recipe, seed=key), record, **parts, **self._options)
         rows = read_rows(record, **parts)
-        pf = self._rewound(rows, arguments.key_from(key)) or self._recipe._like(seed=key)
-        result = pf._run(rows, **self._options)
-        # A kernel in Python may remember earlier rows, and has a warning to give for each record.
-        if pf._runner and not any(k.is_python for plan in pf._runner.programs.values() for k in plan.kernels):
-            self._idle.append(pf)
-        return result
-
-    def _rewound(self, rows: Rows, key: int) -> Filter | None:
-        """An idle filter, put back to the prior with its kernels kept, if there is one that suits these rows."""
         try:
             pf = self._idle.pop()
         except IndexError:
-            return None
-        if not len(rows) or pf._first is None or pf._first[0] != rows.situation(0):
-            return None
-        pf._first, blank = past_row(rows, 0), np.zeros_like(pf._cloud()[0])
-        pf._set_state(FilterState(key, cloud=blank, level=math.log(pf.n_particles), first=pf._first))
-        return pf
+            pf = fresh(self._recipe)
+        pf.internals.reset(arguments.key_from(key))
+        result = pf.internals.run(rows, **self._options)
+        self._idle.append(pf)
+        return result
 
 
 def _named(records: Any) -> dict[Any, Any]:

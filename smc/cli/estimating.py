@@ -103,7 +103,7 @@ def _estimate_groups(filter: Any, records: dict[Any, Data], task: Any, destinati
         console.say(f"warning: The group {name} is left out. {cause}")
     destination.deliver_table(tables.grouped_table(results), lambda: smc.plot.plot_many(results))
     rows, first = sum(map(len, results.values())), next(iter(results.values()))
-    console.say(f"{first._title}: {console.count(len(results), 'group')}, {console.count(rows, 'step')}")
+    console.say(f"{first.internals.title}: {console.count(len(results), 'group')}, {console.count(rows, 'step')}")
     console.say(f"log-likelihood: {sum(result.log_likelihood for result in results.values()):.4f}")
     if known := [one for one in results.values() if one.truth is not None and not np.isnan(one.truth).any(1).all()]:
         squares = np.average([one.rmse() ** 2 for one in known], weights=[len(one) for one in known])
@@ -144,4 +144,4 @@ def _smooth_with_lag(filter: Any, data: Data, lag: int) -> Result:
     result = tables.as_result([*estimates, *smoother.flush()], smoother)
     labels = data.y.index if hasattr(data.y, "iloc") and data.times is None else None
     title = f"Smoothing with a lag of {lag} on {type(filter.model).__name__}"
-    return replace(result, truth=data.truth, _labels=labels, _title=title)
+    return replace(result, truth=data.truth, internals=replace(result.internals, labels=labels, title=title))

@@ -22,6 +22,7 @@ from smc.cli.models import Source
 from smc.cli.records import load_record
 from smc.data import Data
 from smc.errors import ArgumentError, SMCError, suggestion
+from smc.filters.base import fresh
 from smc.io.write import write_csv
 from smc.learning.fitted import _is_plain
 
@@ -68,7 +69,7 @@ def _maximise(job: Job, search: Search, source: Source, filter: Any, data: Data,
     options = _building(source, filter.model, bounds)
     fitted = smc.fit(filter, data, parameters=bounds, max_evaluations=search.max_evaluations, **options)
     saved = json.loads(fitted.to_json()) | {"fixed": _fixed(source, filter.model, bounds)}
-    job.destination.deliver(lambda file: _dump(saved, file), lambda: filter._like(fitted.model).run(data).plot())
+    job.destination.deliver(lambda file: _dump(saved, file), lambda: fresh(filter, fitted.model).run(data).plot())
     console.say(report := str(fitted))
     return report
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smc.filters.results import Estimate, Result
+from smc.filters.results import Estimate, Result, columns_of, table_of
 
 
 def plain_time(time: Any) -> Any:
@@ -35,8 +35,8 @@ def grouped_table(results: Mapping[Any, Result]) -> pd.DataFrame:
 def as_result(estimates: Sequence[Estimate], run: Any) -> Result:
     """Estimates that were made one by one, by a filter or a fixed-lag smoother, as one result."""
     filter = getattr(run, "_filter", run)
-    layout = filter._runner.layout
-    columns = {name: np.concatenate([one._columns[name] for one in estimates]) for name in estimates[0]._columns}
+    layout = filter.internals.runner.layout
+    columns = columns_of(estimates)
     return Result(
         columns.pop("mean"),
         columns.pop("cov"),
@@ -47,7 +47,7 @@ def as_result(estimates: Sequence[Estimate], run: Any) -> Result:
         resampled=np.array([one.resampled for one in estimates]),
         log_likelihood=run.log_likelihood,
         log_likelihood_increments=np.array([one.log_likelihood_increment for one in estimates]),
-        n_particles=filter._options.get("n_particles"),
+        n_particles=filter.internals.options.get("n_particles"),
         mode_probabilities=columns.pop("mode_probabilities", None),
         mode_names=layout.mode_names,
         diagnostics=columns,
@@ -57,4 +57,4 @@ def as_result(estimates: Sequence[Estimate], run: Any) -> Result:
 def only_row(result: Result) -> list[tuple[str, Any]]:
     """The names and values of a result with one row."""
     time = result.times[0] if result.times.dtype.kind == "M" else plain_time(result.times.item(0))
-    return [("time", time), *((name, column.item(0)) for name, column in result._table())]
+    return [("time", time), *((name, column.item(0)) for name, column in table_of(result))]

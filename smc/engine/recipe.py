@@ -13,7 +13,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -83,6 +83,8 @@ class Recipe(ABC):
     n_clouds = 2  # 3 if a plan takes a second fresh cloud and can still fail after that
     looks_ahead = False  # whether the move depends on y, so that `update` must redo the row that `predict` opened
     can_collapse = True  # whether a tiny ESS means trouble
+    has_gaussians = False  # whether a particle is a Gaussian, rather than a point
+    is_exact = False  # whether it samples nothing, so that its answers have no Monte Carlo error
     bias: str | None = None  # why the likelihood estimate is biased, if it is
     advice = "more particles"  # what to try when the weights collapse
 
@@ -129,31 +131,42 @@ def weighted_quantiles(x: np.ndarray, weights: np.ndarray, levels: np.ndarray, a
     return found
 
 
+class Extends(Protocol):
+    """What a filter takes as a move: an extension, or a public object that keeps one out of users' sight."""
+
+    @property
+    def internals(self) -> Extension: ...
+
+
 class Extension:
-    """Something added to a recipe, such as a move. Its methods are private because subclasses are public."""
+    """Something added to a recipe, such as a move. Like a recipe, it holds nothing that changes."""
 
-    _lag = 0
+    rows_back = 0  # how many earlier rows its hooks may reach
 
-    def _bias(self, recipe: Recipe) -> str | None:
+    @property
+    def internals(self) -> Extension:
+        return self
+
+    def bias(self, recipe: Recipe) -> str | None:
         """Why it biases the likelihood estimate, if it does."""
         return None
 
-    def _check(self, recipe: Recipe) -> None:
+    def check(self, recipe: Recipe) -> None:
         """Raise `UnsupportedError` if it does not suit this filter."""
 
-    def _widen(self, recipe: Recipe, layout: Layout) -> Layout:
+    def widen(self, recipe: Recipe, layout: Layout) -> Layout:
         return layout
 
-    def _extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
+    def extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
         return plan
 
-    def _ports(self, recipe: Recipe, layout: Layout) -> dict[int, np.ndarray]:
+    def ports(self, recipe: Recipe, layout: Layout) -> dict[int, np.ndarray]:
         return {}
 
-    def _describe(self, reports: np.ndarray, layout: Layout) -> Columns:
+    def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         """Diagnostics, which become attributes of results and estimates."""
         return {}
 
-    def _remarks(self, columns: Columns) -> list[str]:
+    def remarks(self, columns: Columns) -> list[str]:
         """Lines for a result's summary."""
         return []

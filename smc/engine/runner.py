@@ -44,12 +44,11 @@ def check_cloud_fits(n: int, n_rows: int, n_clouds: int = 2, n_scratch: int = 0)
 
 
 class Runner:
-    """Clouds, and the machine that points to them. `planner` gives the plan of a situation."""
+    """Clouds, and the machine that points to them. Call `follow` and `clear` before the first row."""
 
-    def __init__(self, layout: Layout, n: int, n_clouds: int, scheme: int, threads: int | None,
-                 planner: Callable[[Situation], Plan], ports: Callable[[], dict[int, np.ndarray]]) -> None:  # fmt: skip
+    def __init__(self, layout: Layout, n: int, n_clouds: int, scheme: int, threads: int | None) -> None:
         check_cloud_fits(layout.capacity, layout.n_rows, n_clouds, layout.n_scratch)
-        self.layout, self._scheme, self._planner = layout, scheme, planner
+        self.layout, self._scheme = layout, scheme
         self.programs: dict[tuple[Any, ...], Program] = {}
         self.report_width = layout.notes_column + layout.n_notes
         n_blocks = -(-layout.capacity // BLOCK)
@@ -57,7 +56,6 @@ class Runner:
         angle_rows = tuple(row for row, flag in enumerate(layout.angles) if flag)
         angle_column = at.SUMS + layout.notes_column - at.MEANS
         self.state = np.zeros(at.STATE_SIZE)
-        self.state[at.LEVEL] = math.log(n)
         clouds = [allocate(layout.n_rows + 1, layout.capacity) for _ in range(n_clouds)]
         self._clouds = {address(cloud): cloud for cloud in clouds}
         self._ports = {
@@ -67,19 +65,18 @@ class Runner:
             at.WEIGHTS: allocate(1, layout.capacity),
             at.BLOCKS: np.zeros((n_blocks + 1, -(-(angle_column + 2 * len(angle_rows)) // 8) * 8)),
             at.SCRATCH: allocate(max(layout.n_scratch, 1), layout.capacity),
-            **ports(),
         }
         self.machine = m = np.zeros(at.MACHINE_SIZE, np.int64)
         for port, array in self._ports.items():
             bind(m, port, array)
-        self._parents, self._is_angle = np.zeros(layout.capacity, np.uint32), np.array(layout.angles, np.int64)
+        self.parents, self._is_angle = np.zeros(layout.capacity, np.uint32), np.array(layout.angles, np.int64)
         self._alone = team.alone()
         n_stored = layout.size if layout.derived else layout.n_averaged
         # Held here, since the cache keeps only one of the pairs that two threads make at once.
         self._weighing = weighing_kernels(layout.n_rows, angle_rows, angle_column, layout.derived, n_stored)
         top, weights = self._weighing
         for place, value in {
-            at.N_PARTICLES: n, at.COUNT: n, at.N_ROWS: layout.n_rows, at.PARENTS: address(self._parents),
+            at.N_PARTICLES: n, at.COUNT: n, at.N_ROWS: layout.n_rows, at.PARENTS: address(self.parents),
             at.SIZE: layout.size, at.N_AVERAGED: layout.n_averaged, at.REPORT_WIDTH: self.report_width,
             at.N_STORED: n_stored, at.MODE_ROW: layout.mode_row, at.N_MODES: len(layout.mode_names),
             at.N_ANGLES: len(angle_rows), at.IS_ANGLE: address(self._is_angle), at.TEAM: address(self._alone),
@@ -93,6 +90,30 @@ class Runner:
         self._loop, self._address = SIGNATURE(native.callable_address(loop.run_rows)), address(m)
         self.words, self.floats = _items(m), _items(self.state)
         self._report, self._online_rows, self._online_width = np.zeros(self.report_width), 0, 0
+
+    def follow(self, planner: Callable[[Situation], Plan], ports: dict[int, np.ndarray]) -> None:
+        """From now on `planner` gives the plan of a situation, and kernels find these arrays at their ports."""
+        self._planner = planner
+        self.programs.clear()
+        self._ports.update(ports)
+        for port, array in ports.items():
+            bind(self.machine, port, array)
+
+    def load(self, key: int, cloud: np.ndarray | float, level: float, log_likelihood: float) -> None:
+        self.cloud[:] = cloud
+        self.floats[at.LEVEL] = level
+        self.floats[at.LOG_LIKELIHOOD] = log_likelihood
+        self.words[at.SEED] = key
+        self.words[at.HAS_PARENTS] = 0
+
+    def clear(self, key: int) -> None:
+        """Go back to before the first row, where the cloud is all zeros."""
+        self.load(key, 0.0, math.log(self.words[at.N_PARTICLES]), 0.0)
+
+    @property
+    def in_python(self) -> bool:
+        """Whether any of the plans so far calls back into Python."""
+        return any(kernel.is_python for program in self.programs.values() for kernel in program.kernels)
 
     @property
     def cloud(self) -> np.ndarray:
@@ -157,7 +178,7 @@ class Runner:
     def _call(self, start: int, stop: int) -> int:
         if self._threads == 1 or (stop - start) * self.layout.capacity * self.layout.n_rows < _WORTH_THREADS:
             return self._loop(self._address, start, stop, 0)
-        if any(kernel.is_python for program in self.programs.values() for kernel in program.kernels):
+        if self.in_python:
             return self._loop(self._address, start, stop, 0)
         try:
             with team.assemble(self._threads) as self.words[at.TEAM]:

@@ -19,10 +19,11 @@ import numpy as np
 
 from smc.checkpoint import format as checkpoint
 from smc.checkpoint.fingerprint import Description
-from smc.engine.recipe import Layout, triangle
+from smc.engine.recipe import Layout, Recipe, triangle
 from smc.engine.runner import PastRow
 from smc.errors import CheckpointError, spell
-from smc.filters.core import FilterCore, FilterState
+from smc.filters.base import Filter, fresh
+from smc.filters.core import FilterState
 from smc.timeline import DT, FIRST, HEADER, INDEX, MOVE, REPEAT, START, STAY, TIME, Position, Situation
 
 Content = dict[str, Any]
@@ -30,7 +31,7 @@ Content = dict[str, Any]
 _KINDS = {"first": FIRST, "move": MOVE, "stay": STAY}
 _HEADER = {"index": INDEX, "time": TIME, "dt": DT, "earlier_updates": REPEAT}
 _EARLIER = "earlier_"
-_descriptions: weakref.WeakKeyDictionary[FilterCore, Description] = weakref.WeakKeyDictionary()
+_descriptions: weakref.WeakKeyDictionary[Recipe, Description] = weakref.WeakKeyDictionary()
 
 
 class Resumable(Protocol):
@@ -41,47 +42,47 @@ class Resumable(Protocol):
         """Replace all state, or else raise `CheckpointError` with nothing changed."""
 
 
-def save(thing: FilterCore | Resumable, path: str | os.PathLike[str], extras: Content | None = None) -> None:
+def save(thing: Filter | Resumable, path: str | os.PathLike[str], extras: Content | None = None) -> None:
     """Write all of `thing`'s state, and in the same atomic file any `extras` of the caller's."""
-    content = pack(thing) if isinstance(thing, FilterCore) else thing._pack()
+    content = pack(thing) if isinstance(thing, Filter) else thing._pack()
     checkpoint.write(path, _kind(thing), {**content, "extras": extras or {}})
 
 
-def restore(thing: FilterCore | Resumable, path: str | os.PathLike[str],
+def restore(thing: Filter | Resumable, path: str | os.PathLike[str],
             check_extras: Callable[[Content], object] | None = None) -> Content:  # fmt: skip
     """Replace all of `thing`'s state, and give the extras. `check_extras` may refuse them before anything changes."""
     with checkpoint.reading(path, _kind(thing)) as content:
         extras: Content = content.pop("extras")
         if check_extras is not None:
             check_extras(extras)
-        if isinstance(thing, FilterCore):
-            with thing._lock:
-                thing._set_state(unpack(thing, content))
+        if isinstance(thing, Filter):
+            with thing.internals.lock:
+                thing.internals.set_state(unpack(thing, content))
         else:
             thing._unpack(content)
     return extras
 
 
-def pack(filter: FilterCore) -> Content:
+def pack(filter: Filter) -> Content:
     """What the filter is, and all that it has learnt."""
-    with filter._lock:
-        state, layout = filter._state(), filter._runner.layout if filter._runner else None
+    with filter.internals.lock:
+        state, layout = filter.internals.state(), filter.internals.runner.layout if filter.internals.runner else None
     return {
         "filter": _kind(filter),
-        "n_particles": filter._recipe.n_particles,
+        "n_particles": filter.internals.recipe.n_particles,
         "model": _description(filter).packed(),
         "state": _pack_state(state, layout),
     }
 
 
-def unpack(filter: FilterCore, content: Content) -> FilterState:
-    """The state that `pack` stored, for `filter._set_state`, which will take it. The filter is not changed."""
+def unpack(filter: Filter, content: Content) -> FilterState:
+    """The state that `pack` stored, for `filter.internals.set_state`, which will take it. The filter is not changed."""
     if content["filter"] != _kind(filter):
         raise CheckpointError(f"it holds the state of a {content['filter']}, and this is a {_kind(filter)}")
     _description(filter).check(content["model"])
-    if content["n_particles"] != (n := filter._recipe.n_particles):
+    if content["n_particles"] != (n := filter.internals.recipe.n_particles):
         raise CheckpointError(f"it was saved with {spell(n_particles=content['n_particles'])}, and this filter has {n}")
-    return _unpack_state(content["state"], filter._like(quiet=True))
+    return _unpack_state(content["state"], fresh(filter, quiet=True))
 
 
 def pack_row(row: PastRow) -> Content:
@@ -163,11 +164,11 @@ def _kind(thing: object) -> str:
     return next((kind for kind in kinds if kind.__module__.startswith("smc.")), kinds[0]).__name__
 
 
-def _description(filter: FilterCore) -> Description:
+def _description(filter: Filter) -> Description:
     """Kept, because a stream saves often and a model may hold a large map."""
-    if filter not in _descriptions:
-        _descriptions[filter] = Description(filter._recipe.model)
-    return _descriptions[filter]
+    if filter.internals.recipe not in _descriptions:
+        _descriptions[filter.internals.recipe] = Description(filter.internals.recipe.model)
+    return _descriptions[filter.internals.recipe]
 
 
 def _blocks(layout: Layout) -> dict[str, list[int]]:
@@ -214,7 +215,7 @@ def _pack_state(state: FilterState, layout: Layout | None) -> Content:
     }
 
 
-def _unpack_state(content: Content, twin: FilterCore) -> FilterState:
+def _unpack_state(content: Content, twin: Filter) -> FilterState:
     """`twin` is a spare filter, on which the state is tried."""
     key, position = operator.index(content["random_key"]), unpack_position(content["position"])
     _require(0 <= key < 2**63, "the random key is out of range")
@@ -222,7 +223,7 @@ def _unpack_state(content: Content, twin: FilterCore) -> FilterState:
     if position.index < 0:
         return state
     first, before = unpack_row(content["first_row"]), content["before_predict"]
-    layout = twin._start(first).layout
+    layout = twin.internals.start(first).layout
     state = replace(
         state,
         position=position,
@@ -238,7 +239,7 @@ def _unpack_state(content: Content, twin: FilterCore) -> FilterState:
     _require(bool(state.recent), "the latest row is missing")
     if layout.mode_names:
         _require(np.isin(cloud[layout.mode_row], range(len(layout.mode_names))).all(), "a mode is out of range")
-    twin._set_state(state)
+    twin.internals.set_state(state)
     return state
 
 

@@ -1,24 +1,23 @@
-"""A filter's state, and the two ways of advancing it: one row, or many in chunks. `base.Filter` adds the verbs."""
+"""A filter's state, and the two ways of advancing it: one row, or many in chunks. `internals` builds on it."""
 
 from __future__ import annotations
 
 import functools
 import inspect
-import pickle
 import threading
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from smc import arguments
 from smc.engine import registers as at
 from smc.engine.assembly import SCHEMES
-from smc.engine.recipe import Columns, Extension, Layout, Recipe
+from smc.engine.recipe import Columns, Extends, Extension, Layout, Recipe
 from smc.engine.runner import PastRow, Record, Runner, check_cloud_fits
 from smc.engine.stages import Plan
 from smc.errors import ArgumentError, DegeneracyWarning, SMCError, UnsupportedError, at_step, spell
@@ -44,6 +43,10 @@ class FilterState:
     before_predict: FilterState | None = None  # what `update` goes back to, to redo the row
     warned: bool = False
 
+    def with_key(self, key: int) -> FilterState:
+        """The same, but to go on with other random numbers."""
+        return replace(self, key=key, before_predict=self.before_predict and self.before_predict.with_key(key))
+
 
 def checked_model(model: Any) -> BaseModel:
     if isinstance(model, type) and issubclass(model, BaseModel):
@@ -62,111 +65,143 @@ def checked_count(n_particles: Any) -> int:
     return n
 
 
+def _checked_extension(given: Extends, recipe: Recipe) -> Extension:
+    extension = getattr(given, "internals", None)
+    if not isinstance(extension, Extension):
+        raise UnsupportedError(f"move must be a move, such as smc.Metropolis(); got {given!r:.80}.")
+    extension.check(recipe)
+    return extension
+
+
+def _layout(recipe: Recipe, extensions: Sequence[Extension], first: PastRow) -> Layout:
+    layout = recipe.layout(Situation(*first[0]), first[1])
+    for extension in extensions:
+        layout = extension.widen(recipe, layout)
+    return layout
+
+
 def _describe(recipe: Recipe, extensions: Sequence[Extension], layout: Layout, reports: np.ndarray) -> Columns:
     columns = recipe.describe(reports, layout)
     for extension in extensions:
-        columns.update(extension._describe(reports, layout))
+        columns.update(extension.describe(reports, layout))
     return columns
 
 
 def _plan(recipe: Recipe, extensions: Sequence[Extension], layout: Layout, situation: Situation) -> Plan:
     plan = recipe.plan(situation, layout)
     for extension in extensions:
-        plan = extension._extend(recipe, situation, layout, plan)
+        plan = extension.extend(recipe, situation, layout, plan)
     return plan
 
 
 def _ports(recipe: Recipe, extensions: Sequence[Extension], layout: Layout) -> dict[int, np.ndarray]:
     ports = recipe.ports(layout)
     for extension in extensions:
-        ports = ports | extension._ports(recipe, layout)
+        ports = ports | extension.ports(recipe, layout)
     return ports
 
 
 class FilterCore:
-    """`options` are the subclass's arguments but for the model and the seed, with which `_like` builds another."""
+    """A recipe with its extensions, and how far they have come. Hold `lock` to use it from several threads."""
 
-    def __init__(self, recipe: Recipe, options: dict[str, Any], *, resampling: str = "systematic",
-                 ess_threshold: float = 0.5, seed: Any = None, threads: int | None = None,
-                 extensions: Sequence[Extension | None] = ()) -> None:  # fmt: skip
-        self._recipe, self._options = recipe, options
+    def __init__(self, recipe: Recipe, *, resampling: str = "systematic", ess_threshold: float = 0.5,
+                 seed: Any = None, threads: int | None = None,
+                 extensions: Sequence[Extends | None] = ()) -> None:  # fmt: skip
+        n = recipe.n_particles
+        self.recipe = recipe
         self._scheme = SCHEMES[arguments.choice(resampling, "resampling", SCHEMES)]
         share = arguments.fraction(ess_threshold, "ess_threshold")
-        self._threshold = np.inf if share == 1 else share * recipe.n_particles
-        self._threads = None if threads is None else arguments.whole(threads, "threads")
-        self._extensions = [extension for extension in extensions if extension is not None]
-        for extension in self._extensions:
-            if not isinstance(extension, Extension):
-                raise UnsupportedError(f"move must be a move, such as smc.Metropolis(); got {extension!r:.80}.")
-            extension._check(recipe)
-        self._lag = max([recipe.lag, *(extension._lag for extension in self._extensions)])
-        n = recipe.n_particles
-        self._collapse_ess = min(max(0.005 * n, 2.0), 5.0) if recipe.can_collapse and n >= 20 else 0.0
-        self._runner: Runner | None = None
-        self._first: PastRow | None = None
-        self._lock = threading.RLock()  # the loop releases the GIL, so two threads could otherwise be in it at once
-        self._set_state(FilterState(arguments.key_from(seed)))
+        self._threshold = np.inf if share == 1 else share * n
+        self.threads = None if threads is None else arguments.whole(threads, "threads")
+        self.extensions = [_checked_extension(one, recipe) for one in extensions if one is not None]
+        self.lag = max([recipe.lag, *(extension.rows_back for extension in self.extensions)])
+        self.collapse_ess = min(max(0.005 * n, 2.0), 5.0) if recipe.can_collapse and n >= 20 else 0.0
+        self.runner: Runner | None = None
+        self.first: PastRow | None = None  # the row that the runner was laid out for
+        self.lock = threading.RLock()  # the loop releases the GIL, so two threads could otherwise be in it at once
+        self.set_state(FilterState(arguments.key_from(seed)))
 
     @property
-    def _bias(self) -> str | None:
+    def bias(self) -> str | None:
         """Why the likelihood estimate is biased; None if it is not."""
-        return next(filter(None, [self._recipe.bias, *(e._bias(self._recipe) for e in self._extensions)]), None)
+        return next(filter(None, [self.recipe.bias, *(e.bias(self.recipe) for e in self.extensions)]), None)
 
-    def _like(self, model: Any = None, *, seed: Any = None, quiet: bool = False, **changes: Any) -> Self:
-        """A filter built as this one was, at the prior. It has this one's seed unless given one; `quiet` mutes it."""
-        twin = type(self)(self._recipe.model if model is None else model, **{**self._options, **changes})  # type: ignore[arg-type]
-        twin._set_state(FilterState(self._key if seed is None else arguments.key_from(seed), warned=quiet))
-        twin._recipe.builder.warn = not quiet
-        return twin
+    @property
+    def log_likelihood(self) -> float:
+        return 0.0 if self.runner is None else float(self.runner.floats[at.LOG_LIKELIHOOD])
 
-    def _state(self) -> FilterState:
-        runner = self._runner
-        if runner is None or self._position.index < 0:
-            return FilterState(self._key, warned=self._warned)
-        return FilterState(self._key, self._position, runner.cloud.copy(), runner.floats[at.LEVEL],
-                           runner.floats[at.LOG_LIKELIHOOD], self._first, self._recent, self._updates,
-                           self._before_predict, self._warned)  # fmt: skip
+    def state(self) -> FilterState:
+        """A copy of all that has been learnt."""
+        runner = self.runner
+        if runner is None or self.position.index < 0:
+            return FilterState(self.key, warned=self.warned)
+        return FilterState(self.key, self.position, runner.cloud.copy(), runner.floats[at.LEVEL],
+                           runner.floats[at.LOG_LIKELIHOOD], self.first, self.recent, self.updates,
+                           self.before_predict, self.warned)  # fmt: skip
 
-    def _set_state(self, state: FilterState) -> None:
+    def set_state(self, state: FilterState) -> None:
         """Raises `ArgumentError`, with nothing changed, if the cloud is not of this filter's shape."""
-        runner = None
         if state.cloud is not None and state.first is not None:
-            runner = self._runner if self._runner and self._first == state.first else self._new_runner(state.first)
+            runner = self._runner_for(state.first)
             if state.cloud.shape != runner.cloud.shape:
                 raise ArgumentError(f"the cloud has shape {state.cloud.shape}, and this filter's {runner.cloud.shape}")
-            runner.cloud[:] = state.cloud
-            runner.floats[at.LEVEL], runner.floats[at.LOG_LIKELIHOOD] = state.level, state.log_likelihood
-            runner.words[at.SEED], runner.words[at.HAS_PARENTS] = state.key, 0
-        self._runner, self._key, self._position, self._first = runner, state.key, state.position, state.first
-        self._recent, self._updates, self._warned = state.recent, state.updates, state.warned
-        self._before_predict = state.before_predict
+            runner.load(state.key, state.cloud, state.level, state.log_likelihood)
+            self._adopt(runner, state.first)
+        elif self.runner is not None:
+            self.runner.clear(state.key)
+        self.key = state.key
+        self.position = state.position
+        self.recent = state.recent
+        self.updates = state.updates
+        self.before_predict = state.before_predict
+        self.warned = state.warned
 
-    def _new_runner(self, first: PastRow) -> Runner:
-        recipe, extensions = self._recipe, self._extensions
-        layout = recipe.layout(Situation(*first[0]), first[1])
-        for extension in extensions:
-            layout = extension._widen(recipe, layout)
-        planner = functools.partial(_plan, recipe, extensions, layout)
-        ports = functools.partial(_ports, recipe, extensions, layout)
-        n_clouds = 3 if extensions else recipe.n_clouds
-        runner = Runner(layout, recipe.n_particles, n_clouds, self._scheme, self._threads, planner, ports)
-        runner.words[at.SEED], runner.floats[at.THRESHOLD] = self._key, self._threshold
-        self._describe = functools.partial(_describe, recipe, extensions, layout)
+    def set_recipe(self, recipe: Recipe) -> None:
+        """Go on under another recipe of the same kind, in the same memory. If it is refused, nothing changes."""
+        for extension in self.extensions:
+            extension.check(recipe)
+        if self.position.index < 0:
+            self.first = None  # so that the next row checks the layout
+        elif self.runner and self.first and _layout(recipe, self.extensions, self.first) != self.runner.layout:
+            raise ArgumentError("The new model's states differ from those that the particles hold; call reset() first.")
+        self.recipe = recipe
+        if self.runner is not None and self.first is not None:
+            self._adopt(self.runner, self.first)
+
+    def _runner_for(self, first: PastRow) -> Runner:
+        """The present runner if its layout suits this first row, and otherwise a new one."""
+        if self.runner is not None and self.first == first:
+            return self.runner
+        layout = _layout(self.recipe, self.extensions, first)
+        if self.runner is not None and self.runner.layout == layout:
+            return self.runner
+        n_clouds = 3 if self.extensions else self.recipe.n_clouds
+        runner = Runner(layout, self.recipe.n_particles, n_clouds, self._scheme, self.threads)
+        runner.clear(self.key)
         return runner
 
-    def _start(self, first: PastRow) -> Runner:
-        """The runner, made when the first row shows the size of the state."""
-        if self._runner is None or (self._position.index < 0 and self._first != first):
-            try:
-                self._runner, self._first = self._new_runner(first), first
-            except SMCError as error:
-                raise at_step(error, 0) from error.__cause__
-        return self._runner
+    def _adopt(self, runner: Runner, first: PastRow) -> None:
+        if runner is not self.runner or self._planned is not self.recipe:
+            parts = self.recipe, self.extensions, runner.layout
+            runner.follow(functools.partial(_plan, *parts), _ports(*parts))
+            self.describe = functools.partial(_describe, *parts)
+            self._planned: Recipe = self.recipe
+        self.runner, self.first = runner, first
 
-    def _advance_one(self, position: Position, row: PastRow, updates: int) -> np.ndarray:
+    def start(self, first: PastRow) -> Runner:
+        """The runner, made when the first row shows the size of the state."""
+        if self.runner is not None and self.position.index >= 0:
+            return self.runner
+        try:
+            self._adopt(runner := self._runner_for(first), first)
+        except SMCError as error:
+            raise at_step(error, 0) from error.__cause__
+        return runner
+
+    def advance_one(self, position: Position, row: PastRow, updates: int) -> np.ndarray:
         """Run one row and give its report. With no `updates` it is a prediction, which does not resample."""
-        runner = self._runner if self._runner and position[0] else self._start(row)
-        window = (*self._recent[-self._lag :], row) if self._lag else (row,)
+        runner = self.runner if self.runner and position[0] else self.start(row)
+        window = (*self.recent[-self.lag :], row) if self.lag else (row,)
         runner.words[at.N_DONE], runner.floats[at.THRESHOLD] = 0, self._threshold if updates else 0.0
         try:
             report = runner.run_one(window)
@@ -174,13 +209,13 @@ class FilterCore:
             raise at_step(error, position[0]) from error.__cause__
         finally:
             if runner.words[at.N_DONE]:
-                self._position, self._recent, self._updates, self._before_predict = position, window, updates, None
+                self.position, self.recent, self.updates, self.before_predict = position, window, updates, None
         return report
 
-    def _advance(self, rows: Rows, reports: np.ndarray, record: Record | None = None, *, resample: bool = True,
+    def advance(self, rows: Rows, reports: np.ndarray, record: Record | None = None, *, resample: bool = True,
                  progress: Any = None) -> None:  # fmt: skip
         """Run rows that follow on from this filter's position, filling `reports` and `record` from their starts."""
-        runner, earlier = self._start(past_row(rows, 0)), self._recent[-self._lag :] if self._lag else ()
+        runner, earlier = self.start(past_row(rows, 0)), self.recent[-self.lag :] if self.lag else ()
         table, used = _prefixed(rows.table, earlier), np.flatnonzero(np.bincount(rows.kinds)).tolist()
         programs = [runner.program(rows.situations[kind]) for kind in used] + [runner.program(f) for f, _ in earlier]
         addresses = np.zeros(len(rows.situations), np.int64)
@@ -204,38 +239,27 @@ class FilterCore:
             raise at_step(error, rows.position(done).index) from error.__cause__
         finally:
             if done:
-                latest = (past_row(rows, k) for k in range(max(done - self._lag - 1, 0), done))
-                self._recent = (*earlier, *latest)[-self._lag - 1 :]
-                self._position, self._updates, self._before_predict = rows.position(done - 1), 1, None
+                latest = (past_row(rows, k) for k in range(max(done - self.lag - 1, 0), done))
+                self.recent = (*earlier, *latest)[-self.lag - 1 :]
+                self.position, self.updates, self.before_predict = rows.position(done - 1), 1, None
 
-    def _new_reports(self, rows: Rows) -> np.ndarray:
-        width = self._start(past_row(rows, 0)).report_width
+    def new_reports(self, rows: Rows) -> np.ndarray:
+        width = self.start(past_row(rows, 0)).report_width
         arguments.require_memory(32 * len(rows) * width, f"The estimates of {len(rows):,} steps", "run it in parts")
         return np.empty((len(rows), width))
 
-    def _note_collapse(self, ess: float, index: int) -> str:
+    def note_collapse(self, ess: float, index: int) -> str:
         """Warn, if this filter has not yet, and give the message."""
-        advice = f"resampling ({spell(ess_threshold=0.5)})" if self._threshold == 0 else self._recipe.advice
-        message = (f"At step {index} the weights collapsed, to an ESS of {ess:.1f} among {self._recipe.n_particles:,}"
+        advice = f"resampling ({spell(ess_threshold=0.5)})" if self._threshold == 0 else self.recipe.advice
+        message = (f"At step {index} the weights collapsed, to an ESS of {ess:.1f} among {self.recipe.n_particles:,}"
                    f" particles, so estimates near there are unreliable. Try {advice}.")  # fmt: skip
-        if not self._warned:
-            self._warned = True
-            warnings.warn(message, DegeneracyWarning, stacklevel=_outside())
+        if not self.warned:
+            self.warned = True
+            warnings.warn(message, DegeneracyWarning, stacklevel=outside())
         return message
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
 
-        return _revive, (type(self), self._recipe.model, cloudpickle.dumps(self._options), self._state())
-
-
-def _revive(kind: Any, model: BaseModel, options: bytes, state: FilterState) -> FilterCore:
-    made = kind(model, **pickle.loads(options))
-    made._set_state(state)
-    return made  # type: ignore[no-any-return]
-
-
-def _outside() -> int:
+def outside() -> int:
     """The stack level, for the caller, of the nearest frame that is not ours."""
     level, frame = 0, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

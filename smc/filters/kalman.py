@@ -48,5 +48,5 @@ class KalmanFilter(Filter):
     @property
     def cov(self) -> np.ndarray:
         """The current state's covariance, `(d, d)`."""
-        source: Any = self._ready()
-        return source._recipe.slots.covariances(source._cloud()[0])[0]  # type: ignore[no-any-return]
+        source: Any = self.internals.ready()
+        return source.recipe.slots.covariances(source.cloud()[0])[0]  # type: ignore[no-any-return]

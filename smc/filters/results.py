@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import html
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -109,6 +109,16 @@ class History:
     modes: np.ndarray | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class ResultInternals:
+    """How a result is shown."""
+
+    title: str = ""
+    labels: Any = None  # the pandas index that came with the data
+    remarks: Sequence[str] = ()  # further lines of the summary
+    hidden: Sequence[str] = ()  # of the columns "ess" and "resampled", those that mean nothing here
+
+
 @dataclass(eq=False, repr=False)
 class Result:
     """Estimates at many rows, time first: `mean` and `std` are `(T, d)`, and `cov` is `(T, d, d)`.
@@ -135,9 +145,7 @@ class Result:
     history: Any = None
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
     truth: Any = None
-    _title: str = ""
-    _labels: Any = None
-    _remarks: list[str] = field(default_factory=list)
+    internals: ResultInternals = ResultInternals()
 
     @property
     def std(self) -> np.ndarray:
@@ -173,28 +181,12 @@ class Result:
             raise DataError("The truth is missing in every row.")
         return float(np.sqrt(np.nanmean(squares)))
 
-    def _table(self) -> list[tuple[str, np.ndarray]]:
-        std, names = self.std, list(enumerate(self.state_names))
-        table = [pair for k, name in names for pair in ((name, self.mean[:, k]), (f"{name}_sd", std[:, k]))]
-        for j, level in enumerate(self.quantile_levels):
-            table += [(f"{name}_q{100 * level:g}", self.quantiles[:, j, k]) for k, name in names]
-        table += [(f"p_{name}", self.mode_probabilities[:, k]) for k, name in enumerate(self.mode_names)]
-        table += [("ess", self.ess), ("resampled", self.resampled)] if self.n_particles else []
-        table.append(("log_likelihood_increment", self.log_likelihood_increments))
-        for label, values in self.diagnostics.items():
-            if values.ndim == 1:
-                table.append((label, values))
-            else:
-                parts = self.state_names if label.startswith("mean") else range(values.shape[1])
-                table += [(f"{label}_{part}", values[:, k]) for k, part in enumerate(parts)]
-        return table
-
     def to_dataframe(self) -> pd.DataFrame:
         """`NAME` and `NAME_sd` for each state, then quantiles, modes and diagnostics, by the data's index or time."""
         import pandas as pd
 
-        labels, columns = zip(*self._table(), strict=True)
-        index = pd.Index(self.times, name="time") if self._labels is None else self._labels
+        labels, columns = zip(*table_of(self), strict=True)
+        index = pd.Index(self.times, name="time") if self.internals.labels is None else self.internals.labels
         return pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(list(labels), axis=1)
 
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Figure:
@@ -206,7 +198,7 @@ class Result:
     def summary(self) -> Text:
         """A few lines on the run, and on how far to trust it."""
         size = f", {self.n_particles:,} particles" if self.n_particles else ""
-        lines = [f"{self._title}: {len(self):,} steps{size}", f"log-likelihood: {self.log_likelihood:.4f}"]
+        lines = [f"{self.internals.title}: {len(self):,} steps{size}", f"log-likelihood: {self.log_likelihood:.4f}"]
         if self.n_particles and len(self):
             ess = f"median {np.median(self.ess):,.0f}, lowest {self.ess.min():,.1f} (row {self.ess.argmin()})"
             lines.append(f"ESS: {ess}; resampled at {self.resampled.mean():.0%} of steps")
@@ -216,11 +208,36 @@ class Result:
         if self.truth is not None and not np.isnan(self.truth).any(1).all():
             planar = {"x", "y"} <= set(self.state_names[: self.truth.shape[1]])
             lines.append(f"{'position ' * planar}RMSE against the truth: {self.rmse():.4g}")
-        return Text("\n".join(lines + self._remarks))
+        return Text("\n".join([*lines, *self.internals.remarks]))
 
     def __repr__(self) -> str:
-        return f"<{self._title}: {len(self):,} steps, log-likelihood {self.log_likelihood:.4f}>"
+        return f"<{self.internals.title}: {len(self):,} steps, log-likelihood {self.log_likelihood:.4f}>"
 
     def _repr_html_(self) -> str:
         table = self.to_dataframe().to_html(max_rows=6, float_format="{:.4g}".format)
         return f"<pre>{html.escape(self.summary())}</pre>{table}"
+
+
+def table_of(result: Result) -> list[tuple[str, np.ndarray]]:
+    """The names and values of a result's columns."""
+    std, names = result.std, list(enumerate(result.state_names))
+    table = [pair for k, name in names for pair in ((name, result.mean[:, k]), (f"{name}_sd", std[:, k]))]
+    for j, level in enumerate(result.quantile_levels):
+        table += [(f"{name}_q{100 * level:g}", result.quantiles[:, j, k]) for k, name in names]
+    table += [(f"p_{name}", result.mode_probabilities[:, k]) for k, name in enumerate(result.mode_names)]
+    if result.n_particles:
+        weighing = [("ess", result.ess), ("resampled", result.resampled)]
+        table += [column for column in weighing if column[0] not in result.internals.hidden]
+    table.append(("log_likelihood_increment", result.log_likelihood_increments))
+    for label, values in result.diagnostics.items():
+        if values.ndim == 1:
+            table.append((label, values))
+        else:
+            parts = result.state_names if label.startswith("mean") else range(values.shape[1])
+            table += [(f"{label}_{part}", values[:, k]) for k, part in enumerate(parts)]
+    return table
+
+
+def columns_of(estimates: Sequence[Estimate]) -> dict[str, np.ndarray]:
+    """The `mean`, `cov`, any `mode_probabilities` and the diagnostics of some estimates, stacked."""
+    return {name: np.concatenate([one._columns[name] for one in estimates]) for name in estimates[0]._columns}

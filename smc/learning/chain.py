@@ -108,7 +108,7 @@ def sample(kind: type[Chain], pf: Filter, rows: Rows, prior: Prior, *, n_draws: 
     start = _checked_start(likelihood, prior, rng)
     if check is not None:
         check(likelihood, start)
-    size = likelihood.filter_at(start, 0)._start(past_row(rows, 0)).layout.size
+    size = likelihood.filter_at(start, 0).internals.start(past_row(rows, 0)).layout.size
     _check_memory(n_chains, n_draws, n_warmup, len(start), keep_paths * len(rows) * (size + 1))
     options = {"threads": 1} if n_chains > 1 else {}
     chains = [kind(Likelihood(pf, rows, prior.space, **options), prior, start,

@@ -19,7 +19,8 @@ from smc.engine.recipe import Layout, reweighed
 from smc.engine.registers import ROW, SCRATCH, SOURCE, TARGET
 from smc.engine.runner import Record
 from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Weigh
-from smc.filters.base import Filter, normalised
+from smc.filters.base import Filter
+from smc.filters.internals import normalised
 from smc.filters.particle import ParticleRecipe
 from smc.model.base import BaseModel
 from smc.model.step import Step

@@ -10,21 +10,13 @@ import numpy as np
 
 from smc import arguments
 from smc.engine.runner import Record
-from smc.errors import DataError, FieldError, ImpossibleObservationError, ModelError, UnsupportedError
-from smc.filters.base import Filter
+from smc.errors import DataError, FieldError, ImpossibleObservationError, ModelError
+from smc.filters.base import Filter, fresh
 from smc.learning.space import Space
 from smc.progress import Progress
 from smc.timeline import Rows, read_rows
 
 ROUND_OFF = 1e-7  # noise below this, in a log-likelihood, is none
-
-
-def checked_filter(pf: Any, caller: str) -> Filter:
-    if not isinstance(pf, Filter):
-        raise UnsupportedError(
-            f"{caller} takes a filter, as in {caller}(smc.ParticleFilter(model), y, ...); got {pf!r:.80}."
-        )
-    return pf
 
 
 def read_record(y: Any, times: Any, u: Any, sensors: Any) -> Rows:
@@ -35,7 +27,7 @@ def read_record(y: Any, times: Any, u: Any, sensors: Any) -> Rows:
 
 
 def key_of(pf: Filter, seed: Any) -> int:
-    return pf._key if seed is None else arguments.key_from(seed)
+    return pf.internals.key if seed is None else arguments.key_from(seed)
 
 
 class Likelihood:
@@ -46,16 +38,16 @@ class Likelihood:
     """
 
     def __init__(self, pf: Filter, rows: Rows, space: Space, **options: Any) -> None:
-        self.pf, self.rows, self.space = pf._like(), rows, space
-        self.options = {name: value for name, value in options.items() if name in pf._options}
+        self.pf, self.rows, self.space = fresh(pf), rows, space
+        self.options = {name: value for name, value in options.items() if name in pf.internals.options}
         self.n_failures, self.failure = 0, ""
 
     def filter_at(self, point: np.ndarray, seed: int) -> Filter:
-        return self.pf._like(self.space.model_at(point), seed=seed, quiet=True, **self.options)
+        return fresh(self.pf, self.space.model_at(point), seed=seed, quiet=True, **self.options)
 
     def run(self, pf: Filter, record: Record | None = None) -> float:
         with Progress(len(self.rows), "filtering") as progress:  # through which Ctrl-C reaches a thread
-            pf._advance(self.rows, pf._new_reports(self.rows), record, progress=progress)
+            pf.internals.advance(self.rows, pf.internals.new_reports(self.rows), record, progress=progress)
         return pf.log_likelihood
 
     def __call__(self, point: np.ndarray, seed: int) -> float:
@@ -78,7 +70,7 @@ class Likelihood:
     def check(self, point: np.ndarray, seed: int) -> ImpossibleObservationError | None:
         """Run once with the model's errors and warnings let through. Gives the reason if the likelihood is zero."""
         pf = self.filter_at(point, seed)
-        pf._recipe.builder.warn = True
+        pf.internals.recipe.builder.warn = True
         try:
             self.run(pf)
         except ImpossibleObservationError as error:

@@ -11,9 +11,9 @@ import numpy as np
 
 from smc import arguments
 from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, spell
-from smc.filters.base import Filter
+from smc.filters.base import Filter, checked_filter
 from smc.learning.fitted import Fit
-from smc.learning.likelihood import Likelihood, checked_filter, key_of, new_seed, noise_of, read_record
+from smc.learning.likelihood import Likelihood, key_of, new_seed, noise_of, read_record
 from smc.learning.optimise import Climb, Objective
 from smc.learning.space import Build, Space, read_bounds
 from smc.learning.surface import Summit
@@ -99,7 +99,7 @@ def _result(likelihood: Likelihood, summit: Summit, values: np.ndarray, count: i
     if summit.converged and (loose := [space.labels[k] for k in np.flatnonzero(np.isnan(standard))]):
         problems.append(f"There is no standard error for {', '.join(loose)}: the maximum lies at a bound, or the"
                         " likelihood is flat there.")  # fmt: skip
-    if bias := likelihood.pf._bias:
+    if bias := likelihood.pf.internals.bias:
         problems.append(f"This filter's likelihood is biased, and so may the maximum be: {bias.rstrip('.')}.")
     return Fit(
         model=space.model_at(point),

@@ -12,12 +12,12 @@ import numpy as np
 from smc import arguments, mcmc
 from smc.distributions import Distribution
 from smc.errors import ArgumentError, ImpossibleObservationError, ModelError, UnsupportedError
-from smc.filters.base import Filter
+from smc.filters.base import Filter, checked_filter
 from smc.filters.core import past_row
 from smc.filters.particle import ParticleFilter
 from smc.learning.chain import Chain, Kept, sample
 from smc.learning.csmc import ConditionalRecipe, JointRecipe, lineage, on_path
-from smc.learning.likelihood import Likelihood, checked_filter, key_of, new_seed, read_record
+from smc.learning.likelihood import Likelihood, key_of, new_seed, read_record
 from smc.learning.posterior import Posterior
 from smc.learning.space import Build, Prior
 from smc.mcmc.tuning import WalkTuner
@@ -41,15 +41,15 @@ def particle_gibbs(pf: Filter, y: Any, *, prior: Mapping[str, Distribution], n_d
         )
     if pf.n_particles < 2:
         raise ArgumentError("particle_gibbs needs at least 2 particles, since one of them follows the last path.")
-    plain = ParticleFilter(pf.model, pf.n_particles, compile=pf._options["compile"], threads=1)
-    plain._key = key_of(pf, seed)
+    plain = ParticleFilter(pf.model, pf.n_particles, compile=pf.internals.options["compile"], threads=1)
+    plain.internals.reset(key_of(pf, seed))
     return sample(GibbsChain, plain, read_record(y, times, u, sensors), Prior(prior, pf.model, build, start),
                   n_draws=n_draws, n_chains=n_chains, n_warmup=n_warmup, keep_paths=keep_paths, executor=executor,
                   seed=None, check=_check_density)  # fmt: skip
 
 
 def _drawn_path(likelihood: Likelihood, pf: Filter, rng: np.random.Generator) -> np.ndarray:
-    runner, length = pf._start(past_row(likelihood.rows, 0)), len(likelihood.rows)
+    runner, length = pf.internals.start(past_row(likelihood.rows, 0)), len(likelihood.rows)
     what = f"The history of {length:,} steps of {pf.n_particles:,} particles"
     arguments.require_memory(runner.record_bytes(length), what, "use fewer particles; a few dozen are enough")
     likelihood.run(pf, record := runner.new_record(length))
@@ -57,7 +57,7 @@ def _drawn_path(likelihood: Likelihood, pf: Filter, rng: np.random.Generator) ->
 
 
 def _log_joint(likelihood: Likelihood, point: np.ndarray, path: np.ndarray) -> float:
-    model, compile = likelihood.space.model_at(point), likelihood.pf._options["compile"]
+    model, compile = likelihood.space.model_at(point), likelihood.pf.internals.options["compile"]
     return likelihood.run(on_path(JointRecipe, model, 1, path, 0, compile))
 
 
@@ -89,7 +89,9 @@ class GibbsChain(Chain):
     def step(self, keep: bool) -> Kept:
         old, pf = self._path, self.likelihood.pf
         model = self.prior.space.model_at(self.support.from_line(self._free))
-        conditional = on_path(ConditionalRecipe, model, pf.n_particles, old, new_seed(self.rng), pf._options["compile"])
+        conditional = on_path(
+            ConditionalRecipe, model, pf.n_particles, old, new_seed(self.rng), pf.internals.options["compile"]
+        )
         self._path = _drawn_path(self.likelihood, conditional, self.rng)
         self._height = self._log_density(self._free)
         taken = [self._update(k) for _ in range(_PASSES) for k in range(len(self._free))]
@@ -101,7 +103,7 @@ class GibbsChain(Chain):
         }
         if not (keep and self.keep_paths):
             return draw
-        layout = conditional._start(past_row(self.likelihood.rows, 0)).layout
+        layout = conditional.internals.start(past_row(self.likelihood.rows, 0)).layout
         modes = {"modes": self._path[:, layout.mode_row].astype(int)} if layout.mode_names else {}
         return draw | {"path": self._path[:, : layout.size]} | modes
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from smc.distributions import Distribution
 from smc.errors import UnsupportedError
-from smc.filters.base import Filter
+from smc.filters.base import Filter, checked_filter
 from smc.learning.chain import Chain, Kept, sample
-from smc.learning.likelihood import checked_filter, new_seed, read_record
+from smc.learning.likelihood import new_seed, read_record
 from smc.learning.posterior import Posterior
 from smc.learning.space import Build, Prior
 from smc.mcmc.random_walk import RandomWalk
@@ -33,7 +33,7 @@ def pmmh(pf: Filter, y: Any, *, prior: Mapping[str, Distribution], n_draws: int 
     make the chains stick. Chains run on threads, or on `executor`. Ctrl-C gives the draws so far.
     """
     pf = checked_filter(pf, "pmmh")
-    if bias := pf._bias:
+    if bias := pf.internals.bias:
         raise UnsupportedError(
             f"pmmh needs an unbiased estimate of the likelihood, and this filter's is biased: {bias.rstrip('.')}."
             " Give it a filter without that."

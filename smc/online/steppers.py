@@ -15,6 +15,7 @@ from smc.cli.records import truth_order
 from smc.cli.tables import as_result, only_row
 from smc.errors import DataError, ImpossibleObservationError
 from smc.filters import checkpoints
+from smc.filters.base import fresh
 from smc.filters.results import Result
 from smc.io.options import ReadOptions
 from smc.io.stream import Problem, Row, stream_rows
@@ -51,7 +52,7 @@ class FilterStepper:
     def __init__(self, filter: Any, options: ReadOptions, size: int | None, *, quantiles: Any = None,
                  lag: int | None = None) -> None:  # fmt: skip
         self.options, self._size, self._quantiles, self._lag = options, size, quantiles, lag
-        self._filter, self._key = filter, filter._key
+        self._filter, self._key = filter, filter.internals.key
         self._grouped = options.group not in (None, "none")
         self._runs: dict[Any, Any] = {} if self._grouped else {None: self._start(filter)}
         self._score = _Score(filter.model)
@@ -97,7 +98,7 @@ class FilterStepper:
         ]
 
     def _member(self, position: int) -> Any:
-        return self._filter._like(seed=arguments.key_from(self._key, position))
+        return fresh(self._filter, seed=arguments.key_from(self._key, position))
 
     def _start(self, filter: Any) -> Any:
         return filter if self._lag is None else smc.FixedLagSmoother(filter, self._lag)
@@ -123,9 +124,9 @@ class FilterStepper:
             raise smc.CheckpointError(f"it was saved with the lag {content['lag']}, and this run has {self._lag}")
         runs = {}
         for group, state in content["groups"]:
-            run = runs[group] = self._start(self._filter._like())
+            run = runs[group] = self._start(fresh(self._filter))
             if self._lag is None:
-                run._set_state(checkpoints.unpack(run, state))
+                run.internals.set_state(checkpoints.unpack(run, state))
             else:
                 run._unpack(state)
         self._key, self._runs = content["key"], runs

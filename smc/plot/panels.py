@@ -21,7 +21,7 @@ def wrapped(angles: np.ndarray) -> np.ndarray:
 
 def time_axis(result: Any) -> tuple[np.ndarray, str]:
     """Where each row goes along the axis, and the axis's name. The data's own index serves if it can."""
-    labels = result._labels
+    labels = result.internals.labels
     if hasattr(labels, "to_timestamp"):
         return labels.to_timestamp().to_numpy(), ""
     if labels is not None and labels.dtype.kind in "iuf" and labels.is_monotonic_increasing:

@@ -60,7 +60,7 @@ def plot_result(result: Result, path: PathLike | None = None, *, states: str | S
     _panels.label_time(panels[-1], times, time_name)
     if map_ is not None and plane is not None:
         _draw_paths(map_, plane, layers, truth)
-    _head(figure, result._title if title is None else title, panels[0])
+    _head(figure, result.internals.title if title is None else title, panels[0])
     return finish(figure, path)
 
 
@@ -82,7 +82,7 @@ def plot_many(results: Mapping[Any, Result] | Sequence[Result], path: PathLike |
         if map_ is not None:
             _panels.draw_path(map_, result.mean[:, plane], **look)
     _panels.label_time(panels[-1], *_panels.time_axis(first))
-    _head(figure, f"{first._title}: {len(named):,} records", panels[0])
+    _head(figure, f"{first.internals.title}: {len(named):,} records", panels[0])
     return finish(figure, path)
 
 

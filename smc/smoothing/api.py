@@ -11,12 +11,12 @@ from smc import arguments
 from smc.compiler.runtime.frame import allocate
 from smc.engine.recipe import Columns
 from smc.errors import ArgumentError, UnsupportedError, spell
-from smc.filters.base import Filter
+from smc.filters.base import Filter, checked_filter, fresh
 from smc.filters.core import past_row
 from smc.filters.results import Result
 from smc.progress import Progress
 from smc.smoothing import collapse
-from smc.smoothing.choosing import checked_filter, has_gaussians, is_exact, paths_for
+from smc.smoothing.choosing import has_gaussians, is_exact, paths_for
 from smc.smoothing.densities import no_density
 from smc.smoothing.marginal import Marginal, MostProbable
 from smc.smoothing.replay import Replay
@@ -44,12 +44,12 @@ def smooth(pf: Filter, y: Any, *, method: str = "backward", n_paths: int | None 
     acceptance demands. `memory` is the most bytes to spend on the filter's clouds, by default 512 MiB; beyond it,
     parts of the record are filtered again, with the same result.
     """
-    twin = checked_filter(pf, "smooth")._like(seed=seed)
+    twin = fresh(checked_filter(pf, "smooth"), seed=seed)
     n_paths, steps = _checked_options(twin, method, n_paths, keep_paths, mcmc_steps)
     budget = None if memory is None else arguments.whole(memory, "memory, in bytes,")
     rows = read_rows(y, times, u, sensors)
     if not len(rows):
-        filtered = twin._result(rows, None)
+        filtered = twin.internals.result(rows, None)
         paths = {"paths": np.zeros((n_paths, *filtered.mean.shape))} if keep_paths else {}
         return smoothed_result(filtered, method, paths, [])
     if is_exact(twin):
@@ -104,18 +104,18 @@ def _checked_options(twin: Filter, method: Any, n_paths: Any, keep_paths: Any, s
 
 
 def _exactly(twin: Filter, rows: Rows, n_paths: int) -> tuple[Result, Columns]:
-    layout = twin._start(past_row(rows, 0)).layout
+    layout = twin.internals.start(past_row(rows, 0)).layout
     arguments.require_memory(16 * n_paths * len(rows) * layout.size, f"Keeping {n_paths:,} paths", _FEWER_PATHS)
     with Progress(2 * len(rows), "smoothing") as progress:
-        twin._advance(rows, reports := twin._new_reports(rows), progress=progress)
-        filtered, key = twin._result(rows, reports), arguments.key_from(twin._key, 0)
-        smoother = RauchTungStriebel(twin._recipe, layout)
+        twin.internals.advance(rows, reports := twin.internals.new_reports(rows), progress=progress)
+        filtered, key = twin.internals.result(rows, reports), arguments.key_from(twin.internals.key, 0)
+        smoother = RauchTungStriebel(twin.internals.recipe, layout)
         mean, cov, paths = smoother.smooth(rows, filtered.mean, filtered.cov, n_paths, key, progress)
     return filtered, {"mean": mean, "cov": cov} | ({"paths": paths} if n_paths else {})
 
 
 def _by_pairs(twin: Filter, rows: Rows, method: str, memory: int | None) -> tuple[Result, Columns]:
-    replay, threads = Replay(twin, rows, memory), twin._threads or arguments.cores()
+    replay, threads = Replay(twin, rows, memory), twin.internals.threads or arguments.cores()
     with Progress(len(rows), "smoothing") as progress, ThreadPoolExecutor(threads) as pool:
         filtered = replay.forward()
         return filtered, (Marginal if method == "marginal" else MostProbable)(replay, pool, threads, progress).columns()
@@ -132,7 +132,7 @@ def _by_paths(twin: Filter, rows: Rows, n_paths: int, steps: int | None, keep: b
     paths, kept = paths_for(twin, replay.layout, n_paths, steps), None
     paths.check(rows)
     if keep:
-        height = len(paths._recipe.kept_rows())
+        height = len(paths.recipe.kept_rows())
         size = 8 * len(rows) * (n_paths + 40) * (height + 2 * replay.layout.size + 2)
         arguments.require_memory(size, f"Keeping {n_paths:,} paths of {len(rows):,} steps", _FEWER_PATHS)
         kept = allocate(len(rows) * height, n_paths).reshape(len(rows), height, -1)
@@ -143,11 +143,11 @@ def _by_paths(twin: Filter, rows: Rows, n_paths: int, steps: int | None, keep: b
             part = None if kept is None else kept[start:]
             found = paths.go_back(rows[start:stop], record, start, launch=launch, kept=part, progress=progress)
             reports[start : start + len(found)], launch = found, False
-    columns = paths.describe(reports)
+    columns = paths.columns(reports)
     if kept is not None:
-        whole = paths._recipe.finish(kept, rows, paths._key)
+        whole = paths.recipe.finish(kept, rows, paths.key)
         # They were launched in the order of their particles; shuffled, any few of them are a fair sample.
-        by_path, order = whole.transpose(2, 0, 1), np.random.default_rng(paths._key).permutation(n_paths)
+        by_path, order = whole.transpose(2, 0, 1), np.random.default_rng(paths.key).permutation(n_paths)
         columns["paths"] = np.ascontiguousarray(by_path[order, :, :-1])
         if replay.layout.mode_names:
             columns["mode_paths"] = by_path[order, :, -1].astype(int)
@@ -160,7 +160,7 @@ def _judge(twin: Filter, rows: Rows, method: str, count: int, filtered: Result, 
     singular, ess = columns.pop("singular")[:-1][moves], columns["ess"]
     if collapse.is_stuck(singular, ess, np.inf if method == "map" else count):
         raise collapse.singular_noise(twin, method)
-    if method == "map" or (method == "backward" and not twin._recipe.can_collapse):
+    if method == "map" or (method == "backward" and not twin.internals.recipe.can_collapse):
         return []
     few = np.flatnonzero(collapse.too_few(ess, filtered.ess, count, method))
     mend = "more particles" if method == "backward" and has_gaussians(twin) else _mend(method)

@@ -9,7 +9,7 @@ import numpy as np
 
 from smc.errors import DegeneracyWarning, UnsupportedError, spell
 from smc.filters.base import Filter
-from smc.filters.core import _outside
+from smc.filters.core import outside
 from smc.model.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
 
 _ENOUGH_WHEN_STUCK = 100  # different particles, for an answer that no change of line has helped
@@ -26,7 +26,7 @@ def note_coalescence(rows: Any, ess: Any, mend: str) -> str:
     place = f"step {rows[0]}" if len(rows) == 1 else f"{len(rows):,} steps, between {rows[0]} and {rows[-1]},"
     message = (f"At {place} the smoothed paths have coalesced, to as few as {min(ess):.1f} different particles, so the"
                f" estimates there are noisy and their spreads too small. Try {mend}.")  # fmt: skip
-    warnings.warn(message, DegeneracyWarning, stacklevel=_outside())
+    warnings.warn(message, DegeneracyWarning, stacklevel=outside())
     return message
 
 

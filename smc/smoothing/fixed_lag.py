@@ -15,10 +15,11 @@ from smc.engine.recipe import Columns
 from smc.engine.runner import PastRow, Record, Runner
 from smc.errors import CheckpointError
 from smc.filters import checkpoints
-from smc.filters.base import Filter, _read
+from smc.filters.base import Filter, checked_filter, fresh
+from smc.filters.internals import read_step
 from smc.filters.results import Estimate
 from smc.smoothing import collapse
-from smc.smoothing.choosing import checked_filter, is_exact, paths_for
+from smc.smoothing.choosing import is_exact, paths_for
 from smc.smoothing.replay import Bookmark, bookmark, return_to
 from smc.smoothing.rts import RauchTungStriebel
 from smc.timeline import Position, Rows, Situation
@@ -52,7 +53,7 @@ class FixedLagSmoother:
     """
 
     def __init__(self, pf: Filter, lag: int = 10, *, seed: Any = None) -> None:
-        self._filter = checked_filter(pf, "FixedLagSmoother")._like(seed=seed)
+        self._filter = fresh(checked_filter(pf, "FixedLagSmoother"), seed=seed)
         self._lag = arguments.whole(lag, "lag", 0)
         arguments.require_memory(20 * (self._lag + 1) * (pf.n_particles + 40), f"A lag of {self._lag:,}", _SHORTER)
         self._waiting: tuple[_Waiting, ...] = ()
@@ -62,13 +63,13 @@ class FixedLagSmoother:
     def step(self, y: Any, *, time: Any = None, u: Any = None, sensor: Any = None) -> Estimate | None:
         """Take in a row. Gives None until `lag` more are in hand, and then the estimate of the row `lag` back."""
         with self._lock:
-            position, row = _read(self._filter._position, y, time, u, sensor)
+            position, row = read_step(self._filter.internals.position, y, time, u, sensor)
             before = self._memory()
             try:
                 report = self._filter_row(position, row)
                 if len(self._waiting) <= self._lag:
                     return None
-                size, describe = self._layout.size, self._filter._describe
+                size, describe = self._layout.size, self._filter.internals.describe
                 found = self._estimates(1)[0] if self._lag else Estimate(report, position, size, describe)
                 self._waiting = self._waiting[1:]
                 return found
@@ -116,7 +117,7 @@ class FixedLagSmoother:
         twin, layout = self._filter, runner.layout
         arguments.require_memory(runner.record_bytes(self._lag + 1), f"A lag of {self._lag:,}", _SHORTER)
         self._backward = (
-            RauchTungStriebel(twin._recipe, layout)
+            RauchTungStriebel(twin.internals.recipe, layout)
             if is_exact(twin)
             else paths_for(twin, layout, twin.n_particles, None, lenient=True)
         )
@@ -124,13 +125,13 @@ class FixedLagSmoother:
 
     def _filter_row(self, position: Position, row: PastRow) -> np.ndarray:
         twin, slot = self._filter, position.index % (self._lag + 1)
-        if (runner := twin._start(row)) is not self._runner:
+        if (runner := twin.internals.start(row)) is not self._runner:
             self._prepare(runner)
         reports, record = np.empty((1, runner.report_width)), Record(*(part[slot:] for part in self._ring))
-        twin._advance(_as_rows([(position, row)]), reports, record)
+        twin.internals.advance(_as_rows([(position, row)]), reports, record)
         increment, ess, resampled = reports[0, [at.INCREMENT, at.ESS, at.RESAMPLED]].tolist()
-        if ess < twin._collapse_ess:
-            twin._note_collapse(ess, position.index)
+        if ess < twin.internals.collapse_ess:
+            twin.internals.note_collapse(ess, position.index)
         self._waiting = (*self._waiting, _Waiting(position, row, increment, ess, resampled))
         return reports[0]
 
@@ -148,16 +149,20 @@ class FixedLagSmoother:
     def _go_back(self, rows: Rows, count: int) -> Columns:
         if isinstance(self._backward, RauchTungStriebel):
             clouds = self._ring.clouds[self._slots(), :, 0].T
-            covs = self._filter._recipe.slots.covariances(clouds)  # type: ignore[attr-defined]
+            covs = self._filter.internals.recipe.slots.covariances(clouds)  # type: ignore[attr-defined]
             mean, cov, _ = self._backward.smooth(rows, clouds[: self._layout.size].T, covs)
             return {"mean": mean, "cov": cov, "ess": np.ones(len(rows))}
-        columns = self._backward.describe(self._backward.go_back(rows, self._ring, 0, launch=True)[:count])
+        columns = self._backward.columns(self._backward.go_back(rows, self._ring, 0, launch=True)[:count])
         del columns["singular"]
         return columns
 
     def _note_coalescence(self, waiting: _Waiting, ess: Any) -> None:
         twin = self._filter
-        if twin._recipe.can_collapse and not self._warned and collapse.too_few(ess, waiting.ess, twin.n_particles):
+        if (
+            twin.internals.recipe.can_collapse
+            and not self._warned
+            and collapse.too_few(ess, waiting.ess, twin.n_particles)
+        ):
             collapse.note_coalescence([waiting.position.index], [ess], "a shorter lag, or more particles")
             self._warned = True
 
@@ -171,7 +176,7 @@ class FixedLagSmoother:
         """Go back to `memory`; `held`, if given, is the record of its waiting rows."""
         return_to(self._filter, memory.mark)
         self._waiting, self._warned = memory.waiting, memory.warned
-        if held is not None and (runner := self._filter._runner) is not None:
+        if held is not None and (runner := self._filter.internals.runner) is not None:
             self._prepare(runner)
             for ring, part in zip(self._ring, held, strict=True):
                 ring[self._slots(), ..., : runner.layout.capacity] = part
@@ -183,7 +188,7 @@ class FixedLagSmoother:
 
     def __reduce__(self) -> tuple[Any, ...]:
         with self._lock:
-            return type(self), (self._filter._like(), self._lag), (self._memory(), self._held())
+            return type(self), (fresh(self._filter), self._lag), (self._memory(), self._held())
 
     def __setstate__(self, state: tuple[_Memory, Record | None]) -> None:
         self._recall(*state)
@@ -216,7 +221,7 @@ class FixedLagSmoother:
         )  # fmt: skip
         memory = _Memory(Bookmark(state, content["parents"]), waiting, bool(content["warned"]))
         if state.first is not None:
-            layout = self._filter._like(quiet=True)._start(state.first).layout
+            layout = fresh(self._filter, quiet=True).internals.start(state.first).layout
             held = Record(checkpoints.unpack_cloud(content["clouds"], layout), content["ancestors"])
         if len(waiting) > self._lag or not _is_whole(memory, held):
             raise CheckpointError("its content is not a smoother's state: the waiting rows do not fit their clouds")

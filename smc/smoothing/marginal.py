@@ -64,7 +64,7 @@ class _Pairs:
         ports, name = {_EARLIER: cloud, _LATER: self.later, ROW: self.rows.table[t], _OUT: self.out}, body.__name__
         try:
             if (kernel := self._kernels.get((name, self.rows.kinds[t]))) is None:
-                kernel = self.replay.twin._recipe.builder.build(body, self.rows.situation(t))
+                kernel = self.replay.twin.internals.recipe.builder.build(body, self.rows.situation(t))
                 self._kernels[name, self.rows.kinds[t]] = kernel
             if kernel.is_python or self.n < 256:
                 kernel.run(self.n, ports)

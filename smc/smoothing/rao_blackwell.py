@@ -63,7 +63,7 @@ class GaussianPaths(PathRecipe):
     """A path reports the sampled states, then the smoothed mean and covariance of the linear ones."""
 
     def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
-        self.slots = slots = twin._recipe.slots
+        self.slots = slots = twin.internals.recipe.slots
         super().__init__(twin, past, n_paths, steps, lenient, past.size + slots.packed, future_size(slots.size))
         self.angles = past.angles[slots.sampled :]
 

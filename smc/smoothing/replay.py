@@ -29,14 +29,16 @@ class Bookmark(NamedTuple):
 
 
 def bookmark(filter: Filter) -> Bookmark:
-    runner = filter._runner
-    return Bookmark(filter._state(), runner._parents.copy() if runner and runner.words[at.HAS_PARENTS] else None)
+    runner = filter.internals.runner
+    return Bookmark(
+        filter.internals.state(), runner.parents.copy() if runner and runner.words[at.HAS_PARENTS] else None
+    )
 
 
 def return_to(filter: Filter, mark: Bookmark) -> None:
-    filter._set_state(mark.state)
-    if filter._runner and mark.parents is not None:
-        filter._runner._parents[:], filter._runner.words[at.HAS_PARENTS] = mark.parents, 1
+    filter.internals.set_state(mark.state)
+    if filter.internals.runner and mark.parents is not None:
+        filter.internals.runner.parents[:], filter.internals.runner.words[at.HAS_PARENTS] = mark.parents, 1
 
 
 class Segment(NamedTuple):
@@ -55,8 +57,8 @@ class Replay:
     """
 
     def __init__(self, twin: Filter, rows: Rows, memory: int | None = None) -> None:
-        self.twin, self.rows, self._reports = twin, rows, twin._new_reports(rows)
-        self._runner = twin._start(past_row(rows, 0))
+        self.twin, self.rows, self._reports = twin, rows, twin.internals.new_reports(rows)
+        self._runner = twin.internals.start(past_row(rows, 0))
         self.layout = self._runner.layout
         self.depth, self._fan = _arrangement(len(rows), self._runner.record_bytes(1), memory)
         self._checkpoints: list[tuple[int, Bookmark]] = []
@@ -68,24 +70,24 @@ class Replay:
         if self.depth:
             self._checkpoints = self._run(0, len(self.rows), self._fan**self.depth, self._reports)
         else:
-            self.twin._advance(self.rows, self._reports, self._record, progress=progress)
-        return self.twin._result(self.rows, self._reports)
+            self.twin.internals.advance(self.rows, self._reports, self._record, progress=progress)
+        return self.twin.internals.result(self.rows, self._reports)
 
     def segments(self) -> Iterator[Segment]:
         """The latest first. Each ends with the row that the one before began with, and reuses its memory."""
         if not self.depth:
             yield Segment(0, len(self.rows), self._record)
             return
-        final = self.twin._state()
+        final = self.twin.internals.state()
         yield from self._descend(self._checkpoints, self._fan**self.depth)
-        self.twin._set_state(final)
+        self.twin.internals.set_state(final)
 
     def _run(self, start: int, stop: int, span: int, reports: np.ndarray) -> list[tuple[int, Bookmark]]:
         checkpoints = []
         for begin in range(start, stop, span):
             checkpoints.append((begin, bookmark(self.twin)))
             part = self.rows[begin : min(begin + span, stop)]
-            self.twin._advance(part, reports[begin - start :], progress=self._progress)
+            self.twin.internals.advance(part, reports[begin - start :], progress=self._progress)
         return checkpoints
 
     def _descend(self, checkpoints: list[tuple[int, Bookmark]], span: int) -> Iterator[Segment]:
@@ -96,7 +98,7 @@ class Replay:
             if span > self._fan:
                 yield from self._descend(self._run(start, stop, span // self._fan, reports), span // self._fan)
                 continue
-            self.twin._advance(self.rows[start:stop], reports, self._record, progress=self._progress)
+            self.twin.internals.advance(self.rows[start:stop], reports, self._record, progress=self._progress)
             if not np.array_equal(reports[:, at.MEANS], self._reports[start:stop, at.MEANS]):
                 raise ModelError(
                     f"{type(self.twin.model).__name__} gave other numbers when steps {start} to {stop - 1} were run"

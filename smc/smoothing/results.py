@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smc.engine.recipe import Columns
-from smc.filters.results import Result, Text
+from smc.filters.results import Result, ResultInternals, Text
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -23,13 +23,6 @@ class SmoothedResult(Result):
     method: str
     paths: Any = None
     mode_paths: Any = None
-
-    def _table(self) -> list[tuple[str, np.ndarray]]:
-        unused = {"resampled", "ess" if self.method == "map" else ""}
-        table = super()._table()
-        return table[: 2 * len(self.state_names)] + [
-            c for c in table[2 * len(self.state_names) :] if c[0] not in unused
-        ]
 
     def summary(self) -> Text:
         """A few lines on the run, and on how far to trust it."""
@@ -49,7 +42,11 @@ def _spread_of(label: str, ess: np.ndarray) -> str:
 def smoothed_result(filtered: Result, method: str, columns: Columns, remarks: list[str]) -> SmoothedResult:
     """`filtered`, with the smoother's `columns` in place of its own."""
     parts: dict[str, Any] = {field.name: getattr(filtered, field.name) for field in fields(Result)}
-    parts |= {"diagnostics": {}, "_remarks": filtered._remarks + remarks}
-    parts["_title"] = f"{filtered._title}, smoothed ({method})"
+    shown = filtered.internals
+    hidden = ("resampled", "ess") if method == "map" else ("resampled",)
+    parts["diagnostics"] = {}
+    parts["internals"] = ResultInternals(
+        f"{shown.title}, smoothed ({method})", shown.labels, [*shown.remarks, *remarks], hidden
+    )
     parts.update(columns)
     return SmoothedResult(**parts, filtered=filtered, method=method)

@@ -15,6 +15,7 @@ import smc
 from smc import arguments
 from smc.batch import run_jobs
 from smc.distributions import Normal
+from smc.filters.base import fresh
 from smc.progress import Progress
 from tests.fixtures.checkpoints import FILTERS
 
@@ -73,7 +74,7 @@ def test_replicated_runs_are_independent_and_unbiased(pf):
 def test_numbers_depend_on_the_seed_and_the_position_alone(name):
     pf = FILTERS[name](64, 1)
     records = [*TRACKS[:4], [None, 1.0], [], *TRACKS[4:]]
-    alone = numbers(pf._like(seed=arguments.key_from(pf._key, k)).run(y) for k, y in enumerate(records))
+    alone = numbers(fresh(pf, seed=arguments.key_from(pf.internals.key, k)).run(y) for k, y in enumerate(records))
     with ThreadPoolExecutor(3) as pool:
         for executor in (None, 1, pool, Elsewhere()):
             assert numbers(smc.run_many(pf, records, executor)) == alone

@@ -108,7 +108,7 @@ def test_a_sensor_keeps_its_type(sensor, path):
     pf.step([1.0, np.nan], sensor=sensor, u=[2.0])
     pf.save(path)
     resumed.restore(path)
-    (situation, row), (saved_situation, saved_row) = resumed._recent[0], pf._recent[0]
+    (situation, row), (saved_situation, saved_row) = resumed.internals.recent[0], pf.internals.recent[0]
     assert repr(situation) == repr(saved_situation)
     np.testing.assert_array_equal(row, saved_row)
 

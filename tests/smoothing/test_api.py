@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import smc
+from smc.filters.base import fresh
 from smc.smoothing import METHODS
 from smc.smoothing.api import draw_path
 from smc.smoothing.replay import Replay
@@ -89,7 +90,7 @@ def test_the_shortest_records(method, steps):
 def test_single_paths_are_fair_draws():
     rows, pf = read_rows(DATA, None, None, None), smc.ParticleFilter(Drifting(), 200)
     mean, cov = problems.drifting()
-    drawn = [draw_path(pf._like(seed=seed), rows)[0][:, 0] for seed in range(100)]
+    drawn = [draw_path(fresh(pf, seed=seed), rows)[0][:, 0] for seed in range(100)]
     first = [smc.smooth(pf, DATA, keep_paths=True, seed=seed).paths[0, :, 0] for seed in range(100)]
     for paths in (np.array(drawn), np.array(first)):
         exact.assert_within_error(paths, mean)

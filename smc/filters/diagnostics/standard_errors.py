@@ -36,14 +36,14 @@ class Diagnostics(Extension):
     - `pit`: the predicted chance of an observation below the one seen, and `n_checked`, the components that it covers.
     """
 
-    def _widen(self, recipe: Recipe, layout: Layout) -> Layout:
+    def widen(self, recipe: Recipe, layout: Layout) -> Layout:
         layout = layout.reserve("predictions", scratch=predictive.MOST, notes=predictive.MOST)
         if layout.capacity != recipe.n_particles:  # modes are enumerated, so families are not independent draws
             return layout
         notes = genealogy.MEAN_VARIANCES + layout.size
         return layout.reserve("families", rows=genealogy.N_ROWS, scratch=1, notes=notes)
 
-    def _extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
+    def extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
         plan = Plan([*predictive.stages(recipe, situation, layout), *plan.stages], plan.extras)
         if "families" not in layout.reserved:
             return plan
@@ -57,7 +57,7 @@ class Diagnostics(Extension):
         plan = around_report(plan, [carry], [Hook(native_kernel(genealogy.assess, *places), layout.cov_column)])
         return on_resampling(plan, [Hook(native_kernel(genealogy.discount, *places))])
 
-    def _describe(self, reports: np.ndarray, layout: Layout) -> Columns:
+    def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         found: Columns = {}
         if "families" in layout.reserved:
             notes = reports[:, layout.reserved["families"][2] :]
@@ -67,7 +67,7 @@ class Diagnostics(Extension):
             found["n_ancestors"] = notes[:, genealogy.N_ANCESTORS].astype(int)
         return found | predictive.describe(reports, layout)
 
-    def _remarks(self, columns: Columns) -> list[str]:
+    def remarks(self, columns: Columns) -> list[str]:
         if "mean_se" not in columns:
             remark = f"no standard errors with {spell(proposal='enumerate')}: compare a few seeds"
             return [remark, *predictive.remarks(columns)]

@@ -33,10 +33,25 @@ def record(lane: Any, row: int, accepted: Value) -> None:
     lane.write(SCRATCH, row, ops.where(accepted, 2.0, 1.0))
 
 
-class Move(Extension):
+class MoveExtension(Extension):
+    """A move, as the filter sees it."""
+
+    def __init__(self, move: Move) -> None:
+        self.rows_back = move._lag
+        for hook in ("bias", "check", "widen", "extend", "ports", "describe", "remarks"):
+            if (own := getattr(move, f"_{hook}", None)) is not None:
+                setattr(self, hook, own)
+
+
+class Move:
     """It runs after each resampling or, as the auxiliary filter resamples before it draws, there after each update."""
 
     _poor_rate = "try another move"
+    _lag = 0
+
+    @property
+    def internals(self) -> Extension:
+        return MoveExtension(self)
 
     @property
     def _trials(self) -> int:

@@ -28,8 +28,6 @@ class RaoBlackwellFilter(Filter):
     serves as the model too. The other arguments are those of `ParticleFilter`.
     """
 
-    _recipe: KalmanRecipe
-
     def __init__(self, model: Any, n_particles: int = 1000, *, proposal: str = "optimal",
                  resampling: str = "systematic", ess_threshold: float = 0.5, auxiliary: bool = False,
                  move: Any = None, diagnostics: bool = False, seed: Any = None, threads: int | None = None,
@@ -49,9 +47,9 @@ class RaoBlackwellFilter(Filter):
     @property
     def covariances(self) -> np.ndarray:
         """Each particle's Kalman covariance, `(N, d, d)`, about its mean in `particles`; 0 for sampled states."""
-        source: Any = self._ready()
-        slots = source._recipe.slots
-        return np.pad(slots.covariances(source._cloud()[0]), ((0, 0), (slots.sampled, 0), (slots.sampled, 0)))
+        source: Any = self.internals.ready()
+        slots = source.recipe.slots
+        return np.pad(slots.covariances(source.cloud()[0]), ((0, 0), (slots.sampled, 0), (slots.sampled, 0)))
 
 
 def _recipe(model: Any, n: int, proposal: str, compile: bool) -> KalmanRecipe:

@@ -13,6 +13,7 @@ from smc.compiler.ops import Value
 from smc.engine import registers as at
 from smc.engine.recipe import Columns, Layout, Recipe, triangle, weighted_quantiles
 from smc.gaussian.storage import Slots
+from smc.model.linear import LinearGaussian
 
 _MOST_UNROLLED = 12_000  # operations; more take too long to compile, and spill from the registers
 
@@ -32,11 +33,16 @@ class KalmanRecipe(Recipe):
     """A particle is a Gaussian over the linear states, beside a mode or sampled states. `slots` says where."""
 
     slots: Slots
+    has_gaussians = True
 
     def _layout(self, slots: Slots, names: tuple[str, ...], angles: Sequence[bool], capacity: int) -> Layout:
         self.slots, derived = slots, None if slots.stores_cov else _live_cov(slots)
         modes = slots.mode_row if slots.has_mode else 0, self.model._mode_names
         return Layout(names, tuple(angles), slots.n_rows, len(names) + slots.packed, capacity, *modes, derived=derived)
+
+    @property
+    def is_exact(self) -> bool:  # type: ignore[override]
+        return isinstance(self.model, LinearGaussian)
 
     @property
     def state_size(self) -> int:

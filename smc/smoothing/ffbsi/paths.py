@@ -59,11 +59,11 @@ class PathRecipe(Recipe):
     def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool, n_reported: int,
                  n_carried: int = 0) -> None:  # fmt: skip
         super().__init__(twin.model, n_paths)
-        self.builder, self.past, self.steps, self.lenient = twin._recipe.builder, past, steps, lenient
-        self.n_carried, self._state_size, self._window = n_carried, twin._recipe.state_size, range(0)
+        self.builder, self.past, self.steps, self.lenient = twin.internals.recipe.builder, past, steps, lenient
+        self.n_carried, self._state_size, self._window = n_carried, twin.internals.recipe.state_size, range(0)
         if "window" in past.reserved:
             first = past.reserved["window"][0]
-            self._window = range(first, first + twin._options["move"].lag * self._state_size)
+            self._window = range(first, first + twin.internals.options["move"].lag * self._state_size)
         self.moved_row, self.singular_row, self.mode_row, self.place_row, self.carried_row = range(
             n_reported, n_reported + 5
         )
@@ -164,20 +164,21 @@ class PathRecipe(Recipe):
 class Paths(FilterCore):
     """The paths of one backward pass."""
 
-    _recipe: PathRecipe
+    recipe: PathRecipe
+    runner: Runner
 
     def __init__(self, recipe: PathRecipe, key: int, threads: int | None) -> None:
-        super().__init__(recipe, {}, seed=key, threads=threads)
-        self.runner = self._runner = self._new_runner((tuple(Situation(FIRST)), []))
+        super().__init__(recipe, seed=key, threads=threads)
+        super().start((tuple(Situation(FIRST)), []))
 
-    def _start(self, first: PastRow) -> Runner:
+    def start(self, first: PastRow) -> Runner:
         return self.runner
 
     def check(self, rows: Rows) -> None:
         """Refuse a model that does not suit, before the time of a forward pass is spent on it."""
         for kind, first in zip(*np.unique(rows.kinds[1:], return_index=True), strict=True):
             try:
-                self._recipe.plan(rows.situations[kind], self.runner.layout)
+                self.recipe.plan(rows.situations[kind], self.runner.layout)
             except UnsupportedError as error:
                 raise at_step(error, first + 1) from None
             except Exception:  # the forward pass meets it too, and names the step
@@ -190,7 +191,7 @@ class Paths(FilterCore):
         With `launch` they are first drawn from the last row's cloud. Row number `first_index` is in the record's first
         slot, and the slots wrap round. `kept`, if given, has an entry for each of `rows`.
         """
-        recipe, guide = self._recipe, self._recipe.guide
+        recipe, guide = self.recipe, self.recipe.guide
         guide[at.CLOUDS], guide[at.ANCESTORS] = map(address, record)
         guide[hooks.FIRST_INDEX], guide[hooks.N_SLOTS] = first_index, len(record.clouds)
         if launch:
@@ -204,20 +205,20 @@ class Paths(FilterCore):
         room = None if kept is None else self.runner.new_record(length)
         for done in range(0, count, length):
             part = reversed_rows[done : done + length]
-            self._advance(part, reports[done:], room, resample=False, progress=progress)
+            self.advance(part, reports[done:], room, resample=False, progress=progress)
             if kept is not None and room is not None:
                 kept[count - done - len(part) : count - done] = room.clouds[len(part) - 1 :: -1, recipe.kept_rows()]
         return reports[::-1]
 
     def _rows_between_looks(self) -> int:
         """The chains may lengthen at any row, so Ctrl-C gets its turn as often as the longest would need."""
-        steps = hooks.MOST_STEPS if self._recipe.steps is None else max(self._recipe.steps, 1)
-        return 200_000_000 // (steps * (self.runner.cloud.size + self._recipe.past.capacity + 200))
+        steps = hooks.MOST_STEPS if self.recipe.steps is None else max(self.recipe.steps, 1)
+        return 200_000_000 // (steps * (self.runner.cloud.size + self.recipe.past.capacity + 200))
 
-    def describe(self, reports: np.ndarray) -> Columns:
+    def columns(self, reports: np.ndarray) -> Columns:
         """The moments and `ess`; and `singular`, the share of paths whose move on had no noise in some direction."""
-        singular = reports[:, at.MEANS + self._recipe.singular_row]
-        return self._describe(reports) | {"ess": reports[:, at.ESS].copy(), "singular": singular}
+        singular = reports[:, at.MEANS + self.recipe.singular_row]
+        return self.describe(reports) | {"ess": reports[:, at.ESS].copy(), "singular": singular}
 
 
 def _reversed(rows: Rows, launch: bool) -> Rows:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smc.compiler.runtime.kernel import Kernel
-from smc.filters.core import FilterState
-from smc.filters.rao_blackwell.filter import RaoBlackwellFilter
+from smc.filters.base import Filter
+from smc.filters.rao_blackwell.switching import SwitchingRecipe
 from smc.model.building import KernelBuilder, ModelBody
 from smc.smoothing import smooth
 from smc.timeline import Situation
@@ -44,17 +44,18 @@ def _builder(n_particles: int) -> KernelBuilder:
     return _KeepingBuilder()
 
 
-class TrackFilter(RaoBlackwellFilter):
-    """A filter that shares its kernels with all others of its size."""
+class TrackFilter(Filter):
+    """A Rao-Blackwellised filter that enumerates the modes, and shares its kernels with all others of its size."""
 
-    def __init__(self, model: Any, n_particles: int, **options: Any) -> None:
-        super().__init__(model, n_particles, **options)
-        self._recipe.builder = _builder(n_particles)
+    def __init__(self, model: Any, n_particles: int) -> None:
+        recipe = SwitchingRecipe(model, n_particles, "enumerate", compile=True)
+        recipe.builder = _builder(n_particles)
+        super().__init__(recipe, {"n_particles": n_particles}, threads=1, seed=0)
 
 
 def new_filter(n_particles: int, key: int) -> TrackFilter:
-    made = TrackFilter(switching_model(), n_particles, proposal="enumerate", threads=1, seed=0)
-    made._set_state(FilterState(key))
+    made = TrackFilter(switching_model(), n_particles)
+    made.internals.reset(key)
     return made
 
 

@@ -62,7 +62,7 @@ class OnlineTracker:
         self._filter = new_filter(_PARTICLES, 0)
         # Each vehicle starts from this blank row, so that one filter can take up any of them without being rebuilt.
         self._filter.step([0.0, 0.0], u=[*Row(1, 0, 0, 1, 1, 0, 0, 1), *typical(1.0, 1.0, 1.0)])
-        self._blank = self._filter._state()
+        self._blank = self._filter.internals.state()
 
     @property
     def n_fixes(self) -> int:
@@ -109,7 +109,7 @@ class OnlineTracker:
             new, belief = self._filtered(_tuned(new), 1.0 if fresh else max(dt, SHORTEST_STEP), fresh)
         found = belief.columns(new.anchor.moved(belief.position), new.seen)
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in found.items()}
-        new = replace(new, state=self._filter._state(), position=belief.position, velocity=belief.velocity)
+        new = replace(new, state=self._filter.internals.state(), position=belief.position, velocity=belief.velocity)
         return new, plain | {"segment": new.segment}
 
     def _filtered(self, vehicle: _Vehicle, dt: float, fresh: bool) -> tuple[_Vehicle, Belief]:
@@ -122,7 +122,7 @@ class OnlineTracker:
         stray = max(abs(y), 2 * vehicle.levels.acceleration * dt * min(dt, vehicle.levels.persistence))
         row = Row(dt, step.real, step.imag, float(fresh), float(relative_accuracy(accuracy, vehicle.accuracy)), stray,
                   min(abs(y), 2 * abs(vehicle.seen)), _FIRST_PACE + abs(vehicle.velocity))  # fmt: skip
-        self._filter._set_state(vehicle.state)
+        self._filter.internals.set_state(vehicle.state)
         belief = Belief.of(self._filter.step([y.real, y.imag], u=[*row, *vehicle.levels]))
         surprise = 0.9 * vehicle.surprise + 0.1 * float(belief.modes @ IS_SURPRISE)
         return replace(vehicle, anchor=anchor, seen=y, surprise=surprise), belief
@@ -136,7 +136,7 @@ class OnlineTracker:
         centre = typical(steady.noise, steady.steady, search.dt)
         # Erring towards agility costs a filter little, and erring the other way loses the track.
         levels = centre._replace(steady=0.5 * steady.steady, rough=steady.steady, outlier_odds=0.004)
-        self._filter._set_state(vehicle.state)
+        self._filter.internals.set_state(vehicle.state)
         result = self._filter.run(leg.observations, u=inputs(leg.rows, levels))
         anchor, belief = Anchor(*(float(part[-1]) for part in anchors)), Belief(*(c[-1] for c in Belief.of(result)))
         seen = complex(leg.y[-1])
@@ -152,7 +152,7 @@ class OnlineTracker:
 
     def _pack(self) -> dict[str, Any]:
         vehicles = list(self._vehicles.values())
-        layout = self._filter._cloud()[1]
+        layout = self._filter.internals.cloud()[1]
         clouds = np.array([vehicle.state.cloud for vehicle in vehicles]).reshape(-1, layout.n_rows + 1, _PARTICLES)
         return {
             "random_key": self._key,
@@ -162,7 +162,7 @@ class OnlineTracker:
         }
 
     def _unpack(self, content: dict[str, Any]) -> None:
-        clouds = checkpoints.unpack_cloud(content["clouds"], self._filter._cloud()[1])
+        clouds = checkpoints.unpack_cloud(content["clouds"], self._filter.internals.cloud()[1])
         if clouds.shape[-1] != _PARTICLES or content["windows"].shape[1:] != (5,):
             raise CheckpointError("its particles or its fixes are not of this tracker's shape")
         vehicles, start = {}, 0

@@ -99,18 +99,18 @@ def test_short_leaps_keep_the_energy_which_a_wrong_gradient_would_not(monkeypatc
 
 def test_the_likelihood_is_unbiased_with_three_particles():
     y, pf = [2.0, 0.3, 1.5], smc.ParticleFilter(level(), 3, ess_threshold=1, move=Metropolis(2, 2), seed=0)
-    assert pf._bias is None
+    assert pf.internals.bias is None
     pf.step(None)
-    start, exact, ratios = pf._state(), smc.KalmanFilter(level()).run([None] * 9 + y).log_likelihood, []
+    start, exact, ratios = pf.internals.state(), smc.KalmanFilter(level()).run([None] * 9 + y).log_likelihood, []
     for key in range(2500):
-        pf._set_state(type(start)(**vars(start) | {"key": key}))
+        pf.internals.set_state(type(start)(**vars(start) | {"key": key}))
         ratios.append(np.exp(pf.run([None] * 8 + y).log_likelihood - exact))
     assert abs(np.mean(ratios) - 1) < 4 * np.std(ratios) / 50 + 0.02  # the first draw is shared, and all but forgotten
 
 
 def test_moves_that_read_the_cloud_say_that_they_are_biased():
     def bias(move):
-        return smc.ParticleFilter(level(), move=move)._bias
+        return smc.ParticleFilter(level(), move=move).internals.bias
 
     assert "approximate" in bias(Jitter())
     assert "cloud" in bias(Metropolis(proposal="walk")) and "cloud" in bias(Hamiltonian())

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import smc
 from smc.compiler.backend import jit
+from smc.filters.base import fresh
 from smc.filters.rao_blackwell.recipe import mixture_quantiles
 from tests.model.linear.exact import assert_exact, assert_within_error, over_all_paths, random_parts, switching
 
@@ -70,7 +71,7 @@ def test_the_likelihood_is_unbiased_with_few_particles(proposal):
     y = np.array([[0.5], [2], [2.5], [-1], [0]])
     rb, exact = smc.RaoBlackwellFilter(switching(modes, SWITCH, START), 3, proposal=proposal), []
     for seed in range(250):
-        exact.append(rb._like(seed=seed).run(y).log_likelihood)
+        exact.append(fresh(rb, seed=seed).run(y).log_likelihood)
     ratios = np.exp(exact - over_all_paths(modes, SWITCH, START, y).log_likelihood)
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios)) < 0.25
 
