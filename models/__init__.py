@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 from smc.errors import ArgumentError, suggestion
 
 if TYPE_CHECKING:
-    from smc.models.bearings_only import BearingsOnly as BearingsOnly
-    from smc.models.business_cycle import BusinessCycle as BusinessCycle
-    from smc.models.change_points import ChangePoints as ChangePoints
-    from smc.models.epidemic import Epidemic as Epidemic
-    from smc.models.fault_diagnosis import FaultDiagnosis as FaultDiagnosis
-    from smc.models.growth import Growth as Growth
-    from smc.models.local_level import LocalLevel as LocalLevel
-    from smc.models.maneuvering_target import ManeuveringTarget as ManeuveringTarget
-    from smc.models.range_robot import RangeRobot as RangeRobot
-    from smc.models.stochastic_volatility import StochasticVolatility as StochasticVolatility
-    from smc.models.terrain_navigation import TerrainNavigation as TerrainNavigation
+    from .bearings_only import BearingsOnly as BearingsOnly
+    from .business_cycle import BusinessCycle as BusinessCycle
+    from .change_points import ChangePoints as ChangePoints
+    from .epidemic import Epidemic as Epidemic
+    from .fault_diagnosis import FaultDiagnosis as FaultDiagnosis
+    from .growth import Growth as Growth
+    from .local_level import LocalLevel as LocalLevel
+    from .maneuvering_target import ManeuveringTarget as ManeuveringTarget
+    from .range_robot import RangeRobot as RangeRobot
+    from .stochastic_volatility import StochasticVolatility as StochasticVolatility
+    from .terrain_navigation import TerrainNavigation as TerrainNavigation
 
 _FOLDER = Path(__file__).parent
 
@@ -32,7 +32,7 @@ def names() -> list[str]:
 
 def load(name: str, /, **fields: Any) -> Any:
     """The model of that name, with any of its fields changed."""
-    return _class(name)(**fields)
+    return model_class(name)(**fields)
 
 
 def describe(name: str) -> str:
@@ -51,14 +51,15 @@ def _class_name(name: str) -> str:
     return name.title().replace("_", "")
 
 
-def _class(name: str) -> Any:
+def model_class(name: str) -> Any:
+    """The class in the file of that name."""
     return getattr(importlib.import_module(f"{__name__}.{_known(name)}"), _class_name(name))
 
 
 def __getattr__(attribute: str) -> Any:
     homes = {_class_name(name): name for name in names()}
     if attribute in homes:
-        return _class(homes[attribute])
+        return model_class(homes[attribute])
     if attribute in homes.values():
         return importlib.import_module(f"{__name__}.{attribute}")
     raise AttributeError(f"smc.models has no {attribute!r}. {suggestion(attribute, homes)}")

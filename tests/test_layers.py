@@ -9,7 +9,7 @@ import smc
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"errors", "_version"},
+    {"errors", "_version", "_checkout"},
     {"compiler", "arguments", "progress"},
     {"data", "timeline", "distributions", "model"},
     {"io", "checkpoint", "plot"},

@@ -156,7 +156,7 @@ def _ready(name: str) -> Any:
         hint = "The model comes first, then the data." if name in smc.datasets.names() or Path(name).is_file() else None
         hint = hint or suggestion(name, known.values())
         raise ArgumentError(f"There is no ready model {name!r}. {hint} For your own, give file.py:Class.")
-    return smc.models._class(ready)
+    return smc.models.model_class(ready)
 
 
 def _import(name: str) -> types.ModuleType:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,3 +72,10 @@ def test_harbor_splits_into_ships_in_time_order():
 def test_unknown_names_get_a_hint(call, hint):
     with pytest.raises(ArgumentError, match=hint):
         call()
+
+
+def test_every_licence_that_the_credits_name_is_shipped():
+    folder = datasets.path("plaza").parent
+    named = set(re.findall(r"\((LICENSE-\w+\.txt)\)", (folder / "README.md").read_text("utf-8")))
+    assert named == {file.name for file in folder.glob("LICENSE-*")}
+    assert "LICENSE-gtsam.txt" in named
