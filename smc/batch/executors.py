@@ -38,6 +38,10 @@ class Threads:
             future.cancel()
         self._stop.set()
 
+    def may_be_blameless(self, error: BaseException | None) -> bool:
+        """Whether a job may have failed in this way through the fault of another that ran beside it."""
+        return False
+
     def trouble(self) -> str | None:
         """Why nothing is finishing, if there is a reason."""
         return None
@@ -65,15 +69,34 @@ class Cluster(Processes):
             state = "asynchronous" if client.status == "running" else client.status
             raise ArgumentError(f"The Dask client is {state}; give a plain Client that is running.")
         super().__init__(function, client, max(1, sum(client.nthreads().values())))
+        self._remote: dict[Future[Any], Any] = {}  # Dask's future for each of ours
         if len(self._sent) > _LARGE:
             self._sent = client.submit(bytes, self._sent, pure=False)  # unlike scattered data, it outlives a worker
 
     def submit(self, jobs: Sequence[Any], **options: Any) -> Future[Any]:
-        return super().submit(jobs, pure=False, **options)
+        """The future is done once the result has arrived here. Until then it can be lost, and waited for again."""
+        remote = super().submit(jobs, pure=False, **options)
+        arrival: Future[Any] = Future()
+        self._remote[arrival] = remote
+        remote.add_done_callback(lambda _: threading.Thread(target=self._fetch, args=[arrival], daemon=True).start())
+        return arrival
+
+    def _fetch(self, arrival: Future[Any]) -> None:
+        try:
+            arrival.set_result(self._remote[arrival].result())
+        except BaseException as error:
+            arrival.set_exception(error)
+        self._remote.pop(arrival, None)
+
+    def may_be_blameless(self, error: BaseException | None) -> bool:
+        """Dask blames a worker's death on every task that the worker held."""
+        from distributed import KilledWorker
+
+        return isinstance(error, KilledWorker)
 
     def cancel(self, futures: list[Future[Any]]) -> None:
         if futures and self._executor.status == "running":
-            self._executor.cancel(futures)
+            self._executor.cancel(list(self._remote.copy().values()))
 
     def trouble(self) -> str | None:
         if self._executor.status != "running" or self._executor.nthreads():

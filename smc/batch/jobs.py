@@ -57,6 +57,14 @@ def run_jobs(function: Callable[[Any], Any], jobs: Mapping[Any, Any] | Iterable[
 
 
 def _gather(team: Threads, jobs: Sequence[Any], progress: Progress) -> list[Outcome]:
+    outcomes = _run_together(team, jobs, progress.advance)
+    for k, outcome in enumerate(outcomes):
+        if team.may_be_blameless(outcome.error):
+            (outcomes[k],) = _run_together(team, [jobs[k]], lambda count: None)
+    return outcomes
+
+
+def _run_together(team: Threads, jobs: Sequence[Any], advance: Callable[[int], None]) -> list[Outcome]:
     outcomes = [Outcome()] * len(jobs)
     pending: dict[Future[Any], range] = {}
     finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
@@ -82,7 +90,7 @@ def _gather(team: Threads, jobs: Sequence[Any], progress: Progress) -> list[Outc
                 found = [Outcome(error=error)]
             if len(found) == len(batch):
                 outcomes[batch.start : batch.stop] = found
-                progress.advance(len(batch))
+                advance(len(batch))
             else:  # the batch failed as a whole, as when a job kills its worker: the others deserve their own try
                 for k in batch:
                     submit(range(k, k + 1))

@@ -57,6 +57,10 @@ class Chain(ABC):
         """What to do if one run's log-likelihood has a standard deviation too large for this method."""
         return None
 
+    def remedy(self, points: np.ndarray) -> str | None:
+        """Why these draws, `(chains, draws, d)`, mix badly, if the method is the cause."""
+        return None
+
     def advance(self, count: int) -> list[Kept]:
         """Take `count` iterations, the climb's among them, and give those that follow the warm-up."""
         kept, end = [], self.n_steps + count
@@ -214,6 +218,9 @@ def _posterior(rounds: Rounds, n_draws: int, noise: float, path_shape: tuple[int
     posterior = Posterior(samples, stats=found, paths=paths, modes=modes, noise=noise, interrupted=n_kept < n_draws,
                           notes=[note for note, _ in notes])  # fmt: skip
     if not posterior.interrupted and (doubts := posterior.problems()[len(notes) :]):
+        if remedy := first.remedy(points):
+            posterior._notes = [*posterior._notes, remedy]
+            doubts.append(remedy)
         notes.append((" ".join(doubts), ConvergenceWarning))
     for note, category in notes:
         warnings.warn(note, category, stacklevel=4)

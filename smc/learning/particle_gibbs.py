@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from smc import arguments, mcmc
 from smc.distributions import Distribution
-from smc.errors import ArgumentError, ImpossibleObservationError, ModelError, UnsupportedError
+from smc.errors import ArgumentError, ImpossibleObservationError, ModelError, SMCWarning, UnsupportedError
 from smc.filters.base import Filter, checked_filter
 from smc.filters.core import past_row
 from smc.filters.particle import ParticleFilter
@@ -23,6 +24,15 @@ from smc.learning.space import Build, Prior
 from smc.mcmc.tuning import WalkTuner
 
 _PASSES = 2  # over the parameters, for each path
+_NUDGES = (1e-7, 1e-5, 1e-4)  # relative; the larger ones pass the round-off that a singular density forgives
+_CREEPING = 0.02  # an iteration's move, as a share of the posterior's rough standard deviation
+_HARMLESS = {  # the default of each option, and the value that the conditional filter has
+    "proposal": ("bootstrap",),
+    "auxiliary": (False,),
+    "move": (None,),
+    "resampling": ("systematic", "multinomial"),
+    "ess_threshold": (0.5, 1),
+}
 
 
 def particle_gibbs(pf: Filter, y: Any, *, prior: Mapping[str, Distribution], n_draws: int = 2000, n_chains: int = 4,
@@ -41,6 +51,12 @@ def particle_gibbs(pf: Filter, y: Any, *, prior: Mapping[str, Distribution], n_d
         )
     if pf.n_particles < 2:
         raise ArgumentError("particle_gibbs needs at least 2 particles, since one of them follows the last path.")
+    if unused := [f"{name}={getattr(pf, name)!r}" for name in _HARMLESS if getattr(pf, name) not in _HARMLESS[name]]:
+        message = (
+            f"particle_gibbs does not use this filter's {', '.join(unused)}: it runs a conditional bootstrap filter,"
+            " whose draws are still exact. Give it a plain ParticleFilter, or use pmmh, which runs the filter as it is."
+        )
+        warnings.warn(message, SMCWarning, stacklevel=2)
     plain = ParticleFilter(pf.model, pf.n_particles, compile=pf.internals.options["compile"], threads=1)
     plain.internals.reset(key_of(pf, seed))
     return sample(GibbsChain, plain, read_record(y, times, u, sensors), Prior(prior, pf.model, build, start),
@@ -62,12 +78,37 @@ def _log_joint(likelihood: Likelihood, point: np.ndarray, path: np.ndarray) -> f
 
 
 def _check_density(likelihood: Likelihood, start: np.ndarray) -> None:
+    pinned = []
     try:
         with contextlib.suppress(ImpossibleObservationError):
             path = _drawn_path(likelihood, likelihood.filter_at(start, 0), np.random.default_rng(0))
             _log_joint(likelihood, start, path)
+            pinned = [
+                label for k, label in enumerate(likelihood.space.labels) if _is_pinned(likelihood, start, k, path)
+            ]
     except UnsupportedError as error:
         raise UnsupportedError(f"particle_gibbs needs the density of a path. {error} Or use pmmh.") from None
+    if pinned:
+        raise UnsupportedError(
+            f"particle_gibbs cannot move {', '.join(pinned)}: a parameter that enters a part of the model with no noise"
+            " is fixed exactly by a path of the states. Use pmmh, or give that part some noise."
+        )
+
+
+def _is_pinned(likelihood: Likelihood, point: np.ndarray, k: int, path: np.ndarray) -> bool:
+    """Whether the path rules out a change, either way, in parameter k that is too small for the data to notice."""
+    support = likelihood.space.support
+    free = support.to_line(point)
+
+    def is_ruled_out(other: np.ndarray) -> bool:
+        return likelihood.guarded(lambda: _log_joint(likelihood, other, path), other) == -math.inf
+
+    for nudge in _NUDGES:
+        step = nudge * max(abs(free[k]), 1.0) * np.eye(len(free))[k]
+        sides = support.from_line(np.array([free - step, free + step]))
+        if all(map(is_ruled_out, sides)):
+            return any(abs(likelihood(side, 0) - likelihood(point, 0)) < 0.01 for side in sides)
+    return False
 
 
 class GibbsChain(Chain):
@@ -77,6 +118,7 @@ class GibbsChain(Chain):
     statistics = ("accepted", "lp", "renewed")
 
     def begin(self, starts: Iterator[np.ndarray], spread: np.ndarray, n_warmup: int) -> None:
+        self._spread = spread
         self._tuners = [WalkTuner(one, 1, _PASSES * n_warmup) for one in spread[:, None]]
         for start in starts:
             self._free = self.support.to_line(start)
@@ -106,6 +148,16 @@ class GibbsChain(Chain):
         layout = conditional.internals.start(past_row(self.likelihood.rows, 0)).layout
         modes = {"modes": self._path[:, layout.mode_row].astype(int)} if layout.mode_names else {}
         return draw | {"path": self._path[:, : layout.size]} | modes
+
+    def remedy(self, points: np.ndarray) -> str | None:
+        jumps = np.diff(self.support.to_line(points), axis=1)
+        creeping = np.sqrt((jumps**2).sum(axis=(0, 1))) < _CREEPING * self._spread * math.sqrt(jumps[..., 0].size)
+        if not creeping.any():
+            return None
+        return (
+            f"A path of the states all but fixes {', '.join(np.array(self.prior.space.labels)[creeping])}, as when a"
+            " parameter enters a part of the model with little or no noise; use pmmh."
+        )
 
     def _log_density(self, free: np.ndarray) -> float:
         point = self.support.from_line(free)

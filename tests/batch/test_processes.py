@@ -138,3 +138,54 @@ def test_a_scheduler_that_does_not_answer_is_named():
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
         with pytest.raises(smc.ArgumentError, match="No Dask scheduler answers"), connect(address, timeout=0.2):
             pass
+
+
+@pytest.mark.slow
+def test_a_healthy_job_that_shares_a_worker_with_a_fatal_one_is_tried_again(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    import dask
+
+    def work(job):
+        import time
+
+        if job == "healthy" and not (tmp_path / "healthy").exists():
+            (tmp_path / "healthy").touch()
+            time.sleep(60)  # until the other kills the worker
+        while job == "fatal":
+            if (tmp_path / "healthy").exists():
+                os._exit(1)
+            time.sleep(0.01)
+        return job
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster,
+        connect(cluster.scheduler_address) as client,
+        pytest.raises(smc.BatchError) as caught,
+    ):
+        run_jobs(work, ["fatal", "healthy"], client)
+    assert caught.value.results == [None, "healthy"]
+    assert isinstance(caught.value.errors[0], distributed.KilledWorker)
+
+
+@pytest.mark.slow
+def test_waiting_for_a_lost_result_warns_and_a_new_worker_makes_it_again(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("smc.batch.jobs._PATIENCE", 0.1)
+    fetch, heard = distributed.Future.result, []
+
+    def lose_and_fetch(future):
+        cluster.sync(next(iter(cluster.workers.values())).close)
+        return fetch(future, timeout=30)
+
+    def start_a_worker(message, *_):
+        if "no workers" in str(message) and not heard:
+            heard.append(message)
+            cluster.scale(2)
+
+    monkeypatch.setattr(distributed.Future, "result", lose_and_fetch)
+    cluster = distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK)
+    with cluster, connect(cluster.scheduler_address) as client, warnings.catch_warnings(action="always"):
+        warnings.showwarning = start_a_worker
+        assert run_jobs(abs, [-1], client) == [1]
+    assert len(heard) == 1

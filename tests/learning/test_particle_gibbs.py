@@ -1,8 +1,10 @@
+import warnings
+
 import numpy as np
 import pytest
 
 import smc
-from smc.distributions import Normal
+from smc.distributions import Dirac, Independent, MultivariateNormal, Normal, Uniform
 from tests.learning.problems import (
     NILE,
     NILE_PRIOR,
@@ -76,3 +78,83 @@ def test_a_switching_model_keeps_its_modes():
 def test_what_cannot_work_is_refused(pf, name, message):
     with pytest.raises(smc.SMCError, match=message):
         smc.particle_gibbs(pf, np.array([3.0, 8.0]), prior={name: Normal(1, 1)})
+
+
+class Raft(smc.Model):
+    """`drift` enters as the test's `move` says, and `pull` where there is noise."""
+
+    move: object = None
+    drift: float = 0.0
+    pull: float = 0.5
+
+    def initial(self, step):
+        return Normal([0, 0], [1, 0.5])
+
+    def transition(self, x, step):
+        return self.move(x[0] + x[1] + self.drift, self.pull * x[1])
+
+    def observation(self, x, step):
+        return Normal(x[0], 1)
+
+
+class KnownStart(Raft):
+    def initial(self, step):
+        return Normal([self.drift, 0], [0, 0.5])
+
+    def transition(self, x, step):
+        return Normal([x[0] + x[1], self.pull * x[1]], 0.5)
+
+
+RAFT_PRIOR = {"pull": Normal(0.5, 0.2), "drift": Normal(0, 2)}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Raft(lambda a, b: Normal([a, b], [0, 0.5])),
+        Raft(lambda a, b: Independent(Dirac(a), Normal(b, 0.5))),
+        Raft(lambda a, b: MultivariateNormal([a + b, b], [[0.25, 0.25], [0.25, 0.25]])),
+        KnownStart(),
+    ],
+    ids=["zero sd", "Dirac", "rank one", "first state"],
+)
+def test_a_parameter_that_a_path_fixes_is_refused_by_name(model):
+    with pytest.raises(smc.UnsupportedError, match=r"cannot move drift: .* no noise.* pmmh"):
+        smc.particle_gibbs(smc.ParticleFilter(model, 30, seed=0), np.arange(8.0), prior=RAFT_PRIOR, **BRIEF)
+
+
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        (Raft(lambda a, b: Normal([a, b], [0, 0.5])), "pull"),
+        (Raft(lambda a, b: Uniform([a - 0.5, b - 0.5], [a + 0.5, b + 0.5])), "drift"),
+    ],
+    ids=["the noiseless part is elsewhere", "bounded noise"],
+)
+def test_a_parameter_that_can_move_is_not_refused(model, name):
+    pf, prior = smc.ParticleFilter(model, 30, seed=0), {name: RAFT_PRIOR[name]}
+    posterior = smc.particle_gibbs(pf, np.zeros(5), prior=prior, n_draws=20, n_warmup=20, n_chains=1)
+    assert posterior.std[name] > 0.01 and "pmmh" not in " ".join(posterior.problems())
+
+
+def test_a_parameter_that_a_path_all_but_fixes_is_named():
+    pf = smc.ParticleFilter(Raft(lambda a, b: Normal([a, b], [1e-6, 0.5])), 30, seed=0)
+    with pytest.warns(smc.ConvergenceWarning, match="all but fixes drift, .* use pmmh"):
+        posterior = smc.particle_gibbs(pf, np.arange(8.0), prior=RAFT_PRIOR, n_draws=20, n_warmup=20, n_chains=1)
+    assert "pmmh" in repr(posterior)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"proposal": "extended"}, {"auxiliary": True}, {"move": smc.Metropolis()}, {"resampling": "residual"}],
+)
+def test_options_that_are_not_used_are_named(option):
+    def run(**options):
+        pf = smc.ParticleFilter(Shifted(), 5, seed=0, **options)
+        return smc.particle_gibbs(pf, SHIFTED, prior={"shift": Normal(0, 1)}, **BRIEF).samples["shift"]
+
+    with pytest.warns(smc.SMCWarning, match=f"does not use this filter's {next(iter(option))}=.*pmmh"):
+        draws = run(**option)
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        assert np.array_equal(draws, run())
+    assert not [warning for warning in heard if "does not use" in str(warning.message)]
