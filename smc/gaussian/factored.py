@@ -1,15 +1,30 @@
-"""The Kalman step, written once, as loops that unroll when run on symbols and that numba compiles for large states.
+"""The Kalman filter's arithmetic on a factored covariance, `P = L D L'`.
 
-A covariance is held as `lower @ diag(scales) @ lower.T`, with `lower` unit lower triangular, and no scale is ever
-found by subtraction. So it stays symmetric and positive semi-definite whatever the round-off. The move is
-Thornton's weighted Gram-Schmidt and the update is Bierman's (Factorization Methods for Discrete Sequential
-Estimation, 1977). Arrays hold floats under numba, and otherwise symbols, floats and the marks of `kalman_entries`.
+`L` is unit lower triangular and `D` diagonal, and no entry of `D` is ever found by subtraction. So `P` stays symmetric
+and positive semi-definite whatever the round-off. The time update is Thornton's and the measurement update Bierman's,
+both from Bierman, Factorization Methods for Discrete Sequential Estimation (1977), whose `U` is upper triangular.
+
+| symbol | here | shape |
+|---|---|---|
+| m, L, D | `Belief.mean`, `.lower`, `.scales` | (d,), (d, d), (d,) |
+| F or H, and the offset b | `NoisyMap.matrix`, `.offset` | (n, d), (n,) |
+| Q or R, as G diag(q) G' | `NoisyMap.mixing`, `.variances` | (n, k), (k,) |
+| G^-1 H, whose rows h have independent noises | `Measurement.white` | (p, d) |
+
+Each function is written once, as loops that unroll when run on symbols and that numba compiles for large states.
+Arrays hold floats under numba, and otherwise symbols, floats and the marks of `entries`.
+
+An infinite variance is held as `kappa = INFINITE`, so large that terms in 1 / kappa vanish in round-off. Then the
+results are those of the exact diffuse filter (Durbin and Koopman, Time Series Analysis by State Space Methods,
+chapter 5), provided that what should cancel does so exactly, for kappa would magnify any remainder. The argument
+`diffuse` sees to that, at about twice the work.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import overload, register_jitable
@@ -18,40 +33,45 @@ from smc.compiler import ops
 from smc.compiler.frontend.linalg import SINGULAR
 from smc.compiler.ops import Value
 from smc.gaussian.entries import ONE, ZERO, plain
+from smc.model.linear.affine import FINITE_BELOW, INFINITE
 
 _TINY = 1e-290  # a variance below this counts as none, so that its reciprocal cannot overflow
 _ROUND_OFF = 1e-26  # of the variance before cancellation: what is left of it where the true value is 0
+_CANCELLED = 1e-11  # a sum this small beside its last term is taken for 0, where there are infinite variances
+_LEAST, _MOST = INFINITE / 2**80, INFINITE * 2**80  # an infinite variance is held between these
 _LOG_TAU = math.log(math.tau)
 
 _loops = register_jitable(error_model="numpy", fastmath={"contract", "reassoc"})
 
+Angles = Sequence[bool] | np.ndarray  # flags the components that count modulo 2 pi
+
 
 class Belief(NamedTuple):
-    """A Gaussian: `mean`, `(d,)`, and the factors of its covariance, `(d, d)` and `(d,)`."""
+    """The Gaussian `N(mean, lower @ diag(scales) @ lower.T)`."""
 
-    mean: Any
-    lower: Any
-    scales: Any
-
-
-class Move(NamedTuple):
-    """`matrix @ x + offset + mixing @ w`, for independent noises `w` of those `variances`."""
-
-    matrix: Any
-    offset: Any
-    mixing: Any
-    variances: Any
-    angles: Any
+    mean: np.ndarray
+    lower: np.ndarray
+    scales: np.ndarray
 
 
-class Sensor(NamedTuple):
-    """An observation: `error` takes a state to its observation less the one that was seen.
+class NoisyMap(NamedTuple):
+    """`matrix @ x + offset + mixing @ w`, for independent normal noises `w` of those `variances`."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+    mixing: np.ndarray
+    variances: np.ndarray
+    angles: Angles
+
+
+class Measurement(NamedTuple):
+    """`error` takes a state to its observation less the one that was seen.
 
     `white` is `error.mixing^-1 @ error.matrix`. `count` components were seen; the others have no effect.
     """
 
-    error: Move
-    white: Any
+    error: NoisyMap
+    white: np.ndarray
     count: Value  # type: ignore[assignment]
 
 
@@ -66,9 +86,27 @@ def _above(x: Value, floor: Value) -> Value:
     return x if x is ZERO else ops.where(plain(x) > plain(floor), plain(x), 0.0)
 
 
-def _share(part: Value, whole: Value, inverse: Value) -> Value:
+def _ratio(part: Value, whole: Value, inverse: Value) -> Value:
     """`part / whole`, or 1 where both are 0."""
     return ONE if part is whole else ops.where(plain(whole) > _TINY, plain(part * inverse), 1.0)
+
+
+def _flushed(total: Value, term: Value) -> Value:
+    """A sum, or 0 if it is only the round-off left by its last `term`."""
+    if total is term or term is ZERO:
+        return total
+    return ops.where(abs(plain(total)) <= _CANCELLED * abs(plain(term)), 0.0, plain(total))
+
+
+def _if_infinite(variance: Value, then: Value, otherwise: Value) -> Value:
+    if variance is ZERO or variance is ONE:
+        return otherwise
+    return ops.where(variance > FINITE_BELOW, plain(then), plain(otherwise))
+
+
+def _held(variance: Value) -> Value:
+    """An infinite variance stays infinite, however long it decays, and does not overflow as it grows."""
+    return _if_infinite(variance, np.minimum(np.maximum(plain(variance), _LEAST), _MOST), variance)
 
 
 def _wrap(angle: Value) -> Value:
@@ -87,7 +125,7 @@ def _one() -> Value:
     return ONE
 
 
-def _new(shape: Any) -> np.ndarray:
+def _new(shape: int | tuple[int, ...]) -> np.ndarray:
     made = np.empty(shape, object)
     made.fill(ZERO)
     return made
@@ -96,7 +134,14 @@ def _new(shape: Any) -> np.ndarray:
 # The same, where every entry is a float.
 overload(_inverse)(lambda x, floor: lambda x, floor: 1.0 / x if x > floor else 0.0)
 overload(_above)(lambda x, floor: lambda x, floor: x if x > floor else 0.0)
-overload(_share)(lambda part, whole, inverse: lambda part, whole, inverse: part * inverse if whole > _TINY else 1.0)
+overload(_ratio)(lambda part, whole, inverse: lambda part, whole, inverse: part * inverse if whole > _TINY else 1.0)
+overload(_flushed)(lambda total, term: lambda total, term: 0.0 if abs(total) <= _CANCELLED * abs(term) else total)
+overload(_if_infinite)(
+    lambda variance, then, otherwise: lambda variance, then, otherwise: then if variance > FINITE_BELOW else otherwise
+)
+overload(_held)(
+    lambda variance: lambda variance: min(max(variance, _LEAST), _MOST) if variance > FINITE_BELOW else variance
+)
 overload(_wrap)(lambda angle: lambda angle: angle - math.tau * np.ceil(angle / math.tau - 0.5))
 overload(_log)(lambda x: lambda x: np.log(x))
 overload(_zero)(lambda: lambda: 0.0)
@@ -105,8 +150,30 @@ overload(_new)(lambda shape: lambda shape: np.zeros(shape))
 
 
 @_loops
-def factorise(cov: Any) -> tuple[Any, Any, Any]:
-    """`lower` and `scales` of a covariance, which may be singular; then margins, of which none may be negative."""
+def _plus(total: Value, term: Value, diffuse: bool) -> Value:
+    return _flushed(total + term, term) if diffuse else total + term
+
+
+@_loops
+def _minus(total: Value, term: Value, diffuse: bool) -> Value:
+    return _flushed(total - term, term) if diffuse else total - term
+
+
+@_loops
+def _dot(a: np.ndarray, b: np.ndarray, count: int, diffuse: bool = False) -> Value:
+    total = _zero()
+    for k in range(count):
+        total = _plus(total, a[k] * b[k], diffuse)
+    return total
+
+
+@_loops
+def factorise(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`L` and `D` of a covariance `(d, d)`, which may be singular; then margins, of which none may be negative.
+
+    D[j] = P[j, j] - sum over k < j of L[j, k]^2 D[k]
+    L[i, j] = (P[i, j] - sum over k < j of L[i, k] D[k] L[j, k]) / D[j]
+    """
     size = len(cov)
     lower, scales, margins = _new((size, size)), _new(size), _new(size)
     for j in range(size):
@@ -114,7 +181,9 @@ def factorise(cov: Any) -> tuple[Any, Any, Any]:
         for k in range(j):
             pivot = pivot - lower[j, k] * scales[k] * lower[j, k]
         floor = SINGULAR * cov[j, j] + _TINY
-        lower[j, j], scales[j], margins[j] = _one(), _above(pivot, floor), pivot + 1e-6 * cov[j, j]
+        lower[j, j] = _one()
+        scales[j] = _above(pivot, floor)
+        margins[j] = pivot + 1e-6 * cov[j, j]
         inverse = _inverse(pivot, floor)
         for i in range(j + 1, size):
             rest = cov[i, j]
@@ -125,8 +194,8 @@ def factorise(cov: Any) -> tuple[Any, Any, Any]:
 
 
 @_loops
-def expand(lower: Any, scales: Any) -> Any:
-    """The covariance that the factors stand for."""
+def expand(lower: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """`L D L'`, `(d, d)`."""
     size = len(scales)
     cov, weighted = _new((size, size)), _new(size)
     for j in range(size):
@@ -137,16 +206,14 @@ def expand(lower: Any, scales: Any) -> Any:
     return cov
 
 
-@_loops
-def _dot(a: Any, b: Any, count: int) -> Value:
-    total = _zero()
-    for k in range(count):
-        total = total + a[k] * b[k]
-    return total
+def reported(cov: np.ndarray) -> np.ndarray:
+    """Covariances of floats as users get them, with `inf` where they are infinite."""
+    return np.where(abs(cov) > FINITE_BELOW, np.copysign(np.inf, cov), cov)
 
 
 @_loops
-def _mapped(move: Move, x: Any) -> Any:
+def mean_of(move: NoisyMap, x: np.ndarray) -> np.ndarray:
+    """`F x + b`, with its angles wrapped."""
     result = _new(len(move.offset))
     for i in range(len(result)):
         entry = move.offset[i]
@@ -157,8 +224,8 @@ def _mapped(move: Move, x: Any) -> Any:
 
 
 @_loops
-def whiten(lower: Any, x: Any) -> Any:
-    """`lower^-1 @ x`, for a vector."""
+def whiten(lower: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`L^-1 x`, for a vector."""
     result = _new(len(x))
     for i in range(len(x)):
         result[i] = x[i] - _dot(lower[i], result, i)
@@ -166,113 +233,173 @@ def whiten(lower: Any, x: Any) -> Any:
 
 
 @_loops
-def sensor_from(error: Move, count: Value) -> Sensor:
+def sensor_from(error: NoisyMap, count: Value, diffuse: bool = False) -> Measurement:
+    """The measurement, with `G^-1 H` worked out."""
     white = _new(error.matrix.shape)
     for i in range(white.shape[0]):
         for j in range(white.shape[1]):
             white[i, j] = error.matrix[i, j]
             for k in range(i):
-                white[i, j] = white[i, j] - error.mixing[i, k] * white[k, j]
-    return Sensor(error, white, count)
+                white[i, j] = _minus(white[i, j], error.mixing[i, k] * white[k, j], diffuse)
+    return Measurement(error, white, count)
 
 
 @_loops
-def predict(belief: Belief, move: Move) -> Belief:
-    """The law of the move's outcome. Its matrix need not be square; a first state's has no columns."""
+def predict(belief: Belief, move: NoisyMap, diffuse: bool = False) -> Belief:
+    """The law of the move's outcome, by Thornton's modified weighted Gram-Schmidt. `F` need not be square.
+
+    The new covariance is `W diag(w) W'`, for `W = [F L, G]`, `(n, d + k)`, and the weights `w = [D, q]`. The rows of
+    `W` are made orthogonal under those weights, each in turn:
+
+        D[j] = sum(w W[j]^2)
+        L[i, j] = sum(w W[j] W[i]) / D[j],  W[i] -= L[i, j] W[j],  for i > j
+    """
     size, rows, noises = len(belief.mean), len(move.offset), len(move.variances)
     columns = size + noises
-    work, weights, weighted = _new((rows, columns)), _new(columns), _new(columns)
+    W, weights, weighted = _new((rows, columns)), _new(columns), _new(columns)
     for k in range(size):
         weights[k] = belief.scales[k]
         for i in range(rows):
             entry = move.matrix[i, k]
             for j in range(k + 1):
-                work[i, j] = work[i, j] + entry * belief.lower[k, j]
+                W[i, j] = _plus(W[i, j], entry * belief.lower[k, j], diffuse)
     for k in range(noises):
         weights[size + k] = move.variances[k]
         for i in range(rows):
-            work[i, size + k] = move.mixing[i, k]
+            W[i, size + k] = move.mixing[i, k]
+
     lower, scales = _new((rows, rows)), _new(rows)
     for j in range(rows):
-        lead = work[j]
+        pivot_row = W[j]
         for k in range(columns):
-            weighted[k] = lead[k] * weights[k]
-        lower[j, j], scales[j] = _one(), _dot(weighted, lead, columns)
-        inverse = _inverse(scales[j], _TINY)
+            weighted[k] = pivot_row[k] * weights[k]
+        variance = _dot(weighted, pivot_row, columns)
+        inverse = _inverse(variance, _TINY)
+        lower[j, j] = _one()
+        scales[j] = _held(variance) if diffuse else variance
         for i in range(j + 1, rows):
-            row = work[i]
-            lower[i, j] = share = _dot(weighted, row, columns) * inverse
+            row = W[i]
+            lower[i, j] = slope = _dot(weighted, row, columns, diffuse) * inverse
             for k in range(columns):
-                row[k] = row[k] - share * lead[k]
-    return Belief(_mapped(move, belief.mean), lower, scales)
+                row[k] = _minus(row[k], slope * pivot_row[k], diffuse)
+    return Belief(mean_of(move, belief.mean), lower, scales)
 
 
 @_loops
-def condition(belief: Belief, sensor: Sensor, errors: Any, angles: Any) -> tuple[Belief, Any, Any]:
-    """The belief, given that the observation's mean lies `errors` above what was seen.
+def condition(
+    belief: Belief, sensor: Measurement, errors: np.ndarray, angles: Angles, diffuse: bool = False
+) -> tuple[Belief, np.ndarray, np.ndarray]:
+    """Bierman's update: the belief, given that the observation's mean lies `errors`, `(p,)`, above what was seen.
 
-    Then come the independent innovations and their variances. `angles` flags the states to wrap.
+    Then come the independent innovations (predicted less seen) and their variances, each `(p,)`.
+
+    The whitened components are taken one at a time. For one with the row `h` and the noise variance `r`, start from
+    `alpha = r` and an unscaled gain `K = 0`, and for each column `j`, from the last to the first:
+
+        f = h L[:, j],  v = D[j] f
+        alpha' = alpha + v f
+        D'[j] = D[j] alpha / alpha'
+        L'[:, j] = L[:, j] - K f / alpha
+        K' = K + L[:, j] v
+
+    At the end `alpha = h P h' + r` is the innovation's variance, and `K / alpha` the Kalman gain.
     """
-    size, gaps = len(belief.mean), whiten(sensor.error.mixing, errors)
+    size = len(belief.mean)
     lower, scales = belief.lower.copy(), belief.scales.copy()
-    shift, gain, spreads = _new(size), _new(size), _new(len(gaps))
-    for row in range(len(gaps)):
-        h, spread = sensor.white[row], sensor.error.variances[row]
-        inverse = _inverse(spread, _TINY)
+    innovations = whiten(sensor.error.mixing, errors)
+    variances, gain, correction = _new(len(errors)), _new(size), _new(size)
+    for row in range(len(errors)):
+        h = sensor.white[row]
+        alpha = sensor.error.variances[row]
+        inverse = _inverse(alpha, _TINY)
         for j in range(size - 1, -1, -1):
-            seen = h[j]
+            f = h[j]
             for i in range(j + 1, size):
-                seen = seen + h[i] * lower[i, j]
-            pull, before, back = scales[j] * seen, spread, seen * inverse
-            gain[j], spread = pull, spread + pull * seen
-            inverse = _inverse(spread, _TINY)
-            scales[j] = scales[j] * _share(before, spread, inverse)
+                f = _plus(f, h[i] * lower[i, j], diffuse)
+            v = scales[j] * f
+            f_over_alpha = f * inverse
+            alpha_before = alpha
+            alpha = alpha + v * f
+            inverse = _inverse(alpha, _TINY)
+            scales[j] = scales[j] * _ratio(alpha_before, alpha, inverse)
+            gain[j] = v
             for i in range(j + 1, size):
-                lower[i, j], gain[i] = lower[i, j] - gain[i] * back, gain[i] + lower[i, j] * pull
-        gaps[row], spreads[row] = gaps[row] - _dot(h, shift, size), spread
-        stride = gaps[row] * inverse
+                entry = lower[i, j]
+                lower[i, j] = _minus(entry, gain[i] * f_over_alpha, diffuse)
+                gain[i] = _plus(gain[i], entry * v, diffuse)
+        innovations[row] = innovations[row] - _dot(h, correction, size)
+        variances[row] = alpha
+        standardised = innovations[row] * inverse
         for i in range(size):
-            shift[i] = shift[i] + gain[i] * stride
+            correction[i] = correction[i] + gain[i] * standardised
+
     mean = _new(size)
     for i in range(size):
-        mean[i] = _wrap(belief.mean[i] - shift[i]) if angles[i] else belief.mean[i] - shift[i]
-    return Belief(mean, lower, scales), gaps, spreads
+        entry = belief.mean[i] - correction[i]
+        mean[i] = _wrap(entry) if angles[i] else entry
+    return Belief(mean, lower, scales), innovations, variances
 
 
 @_loops
-def update(belief: Belief, sensor: Sensor, angles: Any) -> tuple[Belief, Value, Any]:
+def update(
+    belief: Belief, sensor: Measurement, angles: Angles, diffuse: bool = False
+) -> tuple[Belief, Value, np.ndarray]:
     """The belief given the observation, the observation's log density, and its innovations' variances."""
-    after, gaps, spreads = condition(belief, sensor, _mapped(sensor.error, belief.mean), angles)
-    return after, _log_density(gaps, spreads, sensor.count), spreads
+    after, innovations, variances = condition(belief, sensor, mean_of(sensor.error, belief.mean), angles, diffuse)
+    return after, log_density(innovations, variances, sensor.count, diffuse), variances
 
 
-def foresee(belief: Belief, move: Move, sensor: Sensor) -> tuple[Value, Any]:
-    """The log density and the variances that `update` would give after `predict`, for far less work. Not for numba."""
+def foresee(belief: Belief, move: NoisyMap, sensor: Measurement) -> tuple[Value, np.ndarray]:
+    """The log density and the variances that `update` would give after `predict`, for far less work.
+
+    It factors `H (F P F' + Q) H' + R` directly, as one prediction with `p` rows. Not for numba, nor diffuse beliefs.
+    """
     error = sensor.error
-    mixing = np.hstack([error.mixing, error.matrix @ move.mixing])
-    variances, errors = np.hstack([error.variances, move.variances]), _mapped(error, _mapped(move, belief.mean))
-    centred = Belief(_new(len(belief.mean)), belief.lower, belief.scales)
-    matrix = error.matrix @ move.matrix if len(belief.mean) else move.matrix
-    _, lower, spreads = predict(centred, Move(matrix, errors, mixing, variances, [False] * len(errors)))
-    return _log_density(whiten(lower, errors), spreads, sensor.count), spreads
+    errors = mean_of(error, mean_of(move, belief.mean))
+    both = NoisyMap(
+        matrix=error.matrix @ move.matrix if len(belief.mean) else move.matrix,
+        offset=errors,
+        mixing=np.hstack([error.mixing, error.matrix @ move.mixing]),
+        variances=np.hstack([error.variances, move.variances]),
+        angles=[False] * len(errors),
+    )
+    _, lower, variances = predict(Belief(_new(len(belief.mean)), belief.lower, belief.scales), both)
+    return log_density(whiten(lower, errors), variances, sensor.count), variances
 
 
 @_loops
-def round_off(belief: Belief, h: Any) -> Value:
+def round_off(belief: Belief, h: np.ndarray, diffuse: bool = False) -> Value:
     """A variance of `h @ x` below this cannot be told from 0."""
     total = _zero()
     for j in range(len(h)):
+        scale = _if_infinite(belief.scales[j], _zero(), belief.scales[j]) if diffuse else belief.scales[j]
         for i in range(j, len(h)):
             term = h[i] * belief.lower[i, j]
-            total = total + term * term * belief.scales[j]
+            total = total + term * term * scale
     return total * _ROUND_OFF + _TINY
 
 
 @_loops
-def _log_density(gaps: Any, spreads: Any, count: Value) -> Value:
+def log_density(innovations: np.ndarray, variances: np.ndarray, count: Value, diffuse: bool = False) -> Value:
+    """Of independent normal innovations, of which `count` are real: `-sum(log(2 pi alpha) + e^2 / alpha) / 2`.
+
+    With `diffuse`, the density of each infinite one is multiplied by `sqrt(2 pi kappa)`, which gives it a limit.
+    """
     total = count * _LOG_TAU
-    for k in range(len(gaps)):
-        total = total + gaps[k] * (gaps[k] * _inverse(spreads[k], _TINY))
-    for k in range(0, len(gaps), 2):  # two to a logarithm, which is the dearest part
-        total = total + _log(spreads[k] * spreads[k + 1] if k + 1 < len(gaps) else spreads[k])
+    for k in range(len(innovations)):
+        total = total + innovations[k] * (innovations[k] * _inverse(variances[k], _TINY))
+    if diffuse:
+        for k in range(len(innovations)):
+            total = total + _log(_if_infinite(variances[k], variances[k] * (1 / (math.tau * INFINITE)), variances[k]))
+    else:
+        for k in range(0, len(innovations), 2):  # two to a logarithm, which is the dearest part
+            total = total + _log(variances[k] * variances[k + 1] if k + 1 < len(innovations) else variances[k])
     return total * -0.5
+
+
+@_loops
+def count_infinite(variances: np.ndarray) -> Value:
+    total = 0.0
+    for k in range(len(variances)):
+        total = total + _if_infinite(variances[k], 1.0, 0.0)
+    return total

@@ -15,7 +15,7 @@ from smc.compiler.runtime.frame import PORTS
 from smc.compiler.runtime.interpreter import _memory, naming
 from smc.errors import ModelError, ParameterError
 from smc.gaussian import factored
-from smc.gaussian.factored import Belief, Move
+from smc.gaussian.factored import Belief, NoisyMap
 from smc.gaussian.storage import Slots
 from smc.gaussian.unrolled import NOT_FINITE, check_size, indefinite, singular
 from smc.model.linear.affine import Affine
@@ -58,7 +58,7 @@ def _store(cloud: np.ndarray, column: int, belief: Belief) -> None:
 
 @native.jit
 def _advance(source: np.ndarray, parents: np.ndarray, target: np.ndarray, places: np.ndarray, evidence: np.ndarray,
-             move: Move, error: Move, count: float, angles: np.ndarray) -> int:  # fmt: skip
+             move: NoisyMap, error: NoisyMap, count: float, angles: np.ndarray) -> int:  # fmt: skip
     """Step the particles at `places`. A map with no rows is passed over, and so is a target with none."""
     sensor, size = factored.sensor_from(error, count), move.matrix.shape[1]
     for place in places:
@@ -94,7 +94,7 @@ class Factors:
     def __init__(self) -> None:
         self._known: dict[bytes, tuple[np.ndarray, ...]] = {}
 
-    def move(self, affine: Affine) -> Move:
+    def move(self, affine: Affine) -> NoisyMap:
         cov = np.array(affine.cov, float, order="C")
         if (found := self._known.get(key := cov.tobytes())) is None:
             if len(self._known) > 64:
@@ -104,9 +104,9 @@ class Factors:
                 raise ParameterError(indefinite(affine.label))
             self._known[key] = found
         matrix, offset = np.array(affine.matrix, float, order="C"), np.array(affine.offset, float)
-        return Move(matrix, offset, found[0], found[1], np.array(affine.angles, bool))
+        return NoisyMap(matrix, offset, found[0], found[1], np.array(affine.angles, bool))
 
-    def error(self, affine: Affine, y: Observation) -> Move:
+    def error(self, affine: Affine, y: Observation) -> NoisyMap:
         """The `error` of a sensor, over the components that were seen."""
         check_size(y, affine)
         values = np.array(y.values)
@@ -117,12 +117,12 @@ class Factors:
         return self.move(Affine(*parts, affine.label, tuple(affine.angles[k] for k in seen)))
 
 
-def no_move(size: int) -> Move:
-    return Move(np.zeros((0, size)), np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.zeros(0, bool))
+def no_move(size: int) -> NoisyMap:
+    return NoisyMap(np.zeros((0, size)), np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.zeros(0, bool))
 
 
-def step_columns(beliefs: Columns, target: np.ndarray, places: np.ndarray, evidence: np.ndarray, move: Move,
-                 error: Move, angles: np.ndarray, label: str) -> None:  # fmt: skip
+def step_columns(beliefs: Columns, target: np.ndarray, places: np.ndarray, evidence: np.ndarray, move: NoisyMap,
+                 error: NoisyMap, angles: np.ndarray, label: str) -> None:  # fmt: skip
     """Step the beliefs at `places` into `target`, and write their observations' log densities. `label` names R."""
     code = _advance(*beliefs, target, places, evidence, move, error, float(len(error.offset)), angles)
     if code == _SINGULAR:

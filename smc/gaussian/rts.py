@@ -8,7 +8,7 @@ import numpy as np
 
 from smc.compiler.runtime import native
 from smc.gaussian import factored
-from smc.gaussian.factored import Belief, Move
+from smc.gaussian.factored import Belief, NoisyMap
 
 # Variances that round-off can leave: as a share of the variance before cancellation, and of the square of the mean.
 _FLAT, _LAST_DIGITS = 1e-22, 1e-28
@@ -24,7 +24,7 @@ def _joint(mean: np.ndarray, cov: np.ndarray, affine: np.ndarray) -> Belief:
     d = len(mean)
     lower, scales, _ = factored.factorise(cov)
     noise = factored.factorise(affine[:, d : 2 * d].copy())
-    move = Move(np.zeros((2 * d, d)), np.zeros(2 * d), np.zeros((2 * d, d)), noise[1], np.zeros(2 * d, np.bool_))
+    move = NoisyMap(np.zeros((2 * d, d)), np.zeros(2 * d), np.zeros((2 * d, d)), noise[1], np.zeros(2 * d, np.bool_))
     floors, widest = np.zeros(d), 0.0
     for i in range(d):
         widest = max(widest, cov[i, i])

@@ -16,7 +16,7 @@ from smc.compiler.ops import Value
 from smc.errors import DataError, ModelError, ParameterError
 from smc.gaussian import factored
 from smc.gaussian.entries import ONE, ZERO, marked, plain
-from smc.gaussian.factored import Belief, Move, Sensor
+from smc.gaussian.factored import Belief, Measurement, NoisyMap
 from smc.gaussian.storage import Slots
 from smc.model.linear.affine import Affine
 from smc.model.linear.laws import pick
@@ -46,13 +46,13 @@ def check_size(y: Observation, sensor: Affine) -> None:
         raise DataError(f"y has {given} but the model's observation has size {len(sensor.cov)}")
 
 
-def as_move(affine: Affine, known: Known | None = None) -> Move:
+def as_move(affine: Affine, known: Known | None = None) -> NoisyMap:
     """A first state's or a move's map, with its noise factored and its zeros and ones marked."""
     known = {} if known is None else known
     matrix = _once(known, "matrix", affine.matrix, marked)
     offset = _once(known, "offset", affine.offset, lambda offset: marked(offset, ones=False))
     mixing, variances = _once(known, "cov", affine.cov, lambda cov: _factors(cov, affine.label))
-    return Move(matrix, offset, mixing, variances, affine.angles)
+    return NoisyMap(matrix, offset, mixing, variances, affine.angles)
 
 
 def _once(known: Known, name: str, array: np.ndarray, make: Callable[[np.ndarray], Any]) -> Any:
@@ -73,7 +73,7 @@ def _factors(cov: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
     return lower, scales
 
 
-def as_sensor(affine: Affine, y: Observation, known: Known | None = None) -> Sensor:
+def as_sensor(affine: Affine, y: Observation, known: Known | None = None) -> Measurement:
     """An observation's map, with the row's `y`. A missing component becomes a standard normal, seen at its mean."""
     check_size(y, affine)
     known, present = {} if known is None else known, y.present
@@ -100,7 +100,7 @@ def of_mode(mode: Value, options: Sequence[Any]) -> Any:
         return first
     if type(mode) is not Symbol and np.ndim(mode) == 0:
         return options[int(mode)]
-    if isinstance(first, Belief | Move | Sensor):
+    if isinstance(first, Belief | NoisyMap | Measurement):
         return type(first)(*(of_mode(mode, parts) for parts in zip(*options, strict=True)))
     if isinstance(first, tuple):
         return tuple(map(any, zip(*options, strict=True)))
@@ -112,12 +112,12 @@ def of_mode(mode: Value, options: Sequence[Any]) -> Any:
     return made.reshape(first.shape)
 
 
-def may_be_singular(sensor: Sensor) -> bool:
+def may_be_singular(sensor: Measurement) -> bool:
     return any(v is not ONE and (v is ZERO or type(v) is Symbol or v <= 0) for v in sensor.error.variances)
 
 
-def weigh(belief: Belief, sensors: Sequence[Sensor], labels: Sequence[str | None], mode: Value, angles: Sequence[bool],
-          idle: Value = False) -> tuple[Belief, Value]:  # fmt: skip
+def weigh(belief: Belief, sensors: Sequence[Measurement], labels: Sequence[str | None], mode: Value,
+          angles: Sequence[bool], idle: Value = False) -> tuple[Belief, Value]:  # fmt: skip
     """`kalman.update` by the mode's sensor, checked unless the particle is `idle`. `labels` name each R to check."""
     sensor = of_mode(mode, sensors)
     after, evidence, spreads = factored.update(belief, sensor, angles)
@@ -184,7 +184,7 @@ class Unrolled:
         return belief, evidence
 
 
-def first_belief(start: Move) -> Belief:
+def first_belief(start: NoisyMap) -> Belief:
     mean = [ops.wrap(plain(entry)) if angle else entry for entry, angle in zip(start.offset, start.angles, strict=True)]
     return Belief(np.array(mean, object), start.mixing, start.variances)
 

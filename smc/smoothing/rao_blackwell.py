@@ -26,7 +26,7 @@ from smc.engine.registers import ROW, SOURCE, TARGET
 from smc.errors import SMCError, UnsupportedError, at_step
 from smc.gaussian import factored
 from smc.gaussian.entries import plain
-from smc.gaussian.factored import Belief, Move, Sensor
+from smc.gaussian.factored import Belief, Measurement, NoisyMap
 from smc.gaussian.information import Future, combined, future_from, future_size, look_back, no_move, vector
 from smc.gaussian.unrolled import Unrolled, as_move, as_sensor, of_mode
 from smc.model.laws import Law
@@ -71,7 +71,7 @@ class GaussianPaths(PathRecipe):
     def _step_back(self, lane: Any, model: Any, step: Step) -> None: ...
 
     @abstractmethod
-    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[Move, Any]:
+    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[NoisyMap, Any]:
         """The move of the linear states into the step's row, or their first law; and the sensor, or None."""
 
     def _build(self, body: Body, situation: Situation) -> Kernel:
@@ -132,7 +132,7 @@ class GaussianPaths(PathRecipe):
         x = before[sampled:]
         if kind in (FIRST, MOVE):
             move, sensor = self._maps(model, step, before[:sampled], z, mode)
-            belief = Belief(factored._mapped(move, vector(x if kind == MOVE else [])), move.mixing, move.variances)
+            belief = Belief(factored.mean_of(move, vector(x if kind == MOVE else [])), move.mixing, move.variances)
             belief = belief if sensor is None else factored.update(belief, sensor, self.angles)[0]
             mean, lower, scales = combined(belief, self._future(lane, PAST, sampled + 1), self.angles)[0]
             drawn = mean + lower @ vector(lane.normal() * np.sqrt(plain(scale)) for scale in scales)
@@ -168,7 +168,7 @@ class SwitchingPaths(GaussianPaths):
 
         return interpret(on_arrays, batch=True)
 
-    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[Move, Any]:
+    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[NoisyMap, Any]:
         steps = Unrolled(model, step, self.slots, self.angles)
         move = of_mode(mode, steps.moves) if steps.moves else no_move(self.slots.size)
         return move, of_mode(mode, steps.sensors) if steps.sensors else None
@@ -197,13 +197,13 @@ class SwitchingPaths(GaussianPaths):
 class MixedPaths(GaussianPaths):
     """The move of `z` tells of the linear states too, and any matrix may depend on the `z` that is offered."""
 
-    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[Move, Any]:
+    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[NoisyMap, Any]:
         size, kind, move = self.slots.size, step._situation.kind, no_move(self.slots.size)
         if kind == FIRST:
             move = as_move(model._linear(z, step, "start", size))
         elif kind == MOVE:
             move = as_move(model._linear_move(model._drift(before, step, size), z, step, size))
-        sensor: Sensor | None = None
+        sensor: Measurement | None = None
         if step._situation.y_shape is not None:
             sensor = as_sensor(model._linear(z, step, "sensor", size), step._y)
         return move, sensor
@@ -230,7 +230,7 @@ class MixedPaths(GaussianPaths):
             moved, place, flat, *found = self.chain(lane, step._situation, score, 2 + self.moved_row + self.n_carried)
         self.write(lane, step._situation, found[: self.moved_row], 0.0, place, moved, flat, found[self.moved_row :])
 
-    def _split(self, drift: Drift, z: list[Value], lane: Any) -> tuple[Move | None, Law | None, list[Value]]:
+    def _split(self, drift: Drift, z: list[Value], lane: Any) -> tuple[NoisyMap | None, Law | None, list[Value]]:
         """The components of `z` that follow the linear states, as an error; then the law and values of the others."""
         parts: dict[bool, list[Any]] = {True: [], False: []}
         places: dict[bool, list[int]] = {True: [], False: []}

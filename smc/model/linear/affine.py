@@ -13,6 +13,9 @@ from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value
 from smc.errors import ParameterError
 
+INFINITE = 2.0**800  # stands for an infinite variance; `gaussian.factored` says how that gives the limit
+FINITE_BELOW = 2.0**660  # about 5e198
+
 
 class Affine(NamedTuple):
     """`matrix @ x + offset + N(0, cov)`: a first state (`matrix` has no columns), a move or an observation.
