@@ -16,6 +16,7 @@ import numpy as np
 from smc.checkpoint.values import sha256
 from smc.errors import CheckpointError
 from smc.model.fields import Parameters
+from smc.model.linear import SwitchingLinear
 
 _MOST_LISTED = 256  # entries of an array that is kept by value; a larger one is known by its hash alone
 _ROUND_OFF = 1e-12  # a matrix that was worked out, as by expm, differs by less than this between processors
@@ -57,8 +58,10 @@ class Description:
 
     def _add_fields(self, prefix: str, model: Any, depth: int) -> None:
         for name, value in model.parameters.items():
-            if name == "modes" and hasattr(model, "_named"):
-                value = model._named  # the copies that are run: the user's own filterpy objects may have moved on
+            if name == "modes" and isinstance(model, SwitchingLinear):
+                value = (
+                    model.internals.named_modes
+                )  # the copies that are run: the user's own filterpy objects may have moved on
             default = getattr(type(model), name, ...)
             if isinstance(value, str | float | int | None) and type(default) is type(value) and default == value:
                 self._defaults.add(prefix + name)

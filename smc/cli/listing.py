@@ -27,7 +27,7 @@ def details(name: str) -> str:
 
     model = find_source(ModelFlags(name)).build()
     lines = [type(model).__name__, textwrap.indent(inspect.cleandoc(type(model).__doc__ or ""), "  "), ""]
-    for title, names in (("States", model.states), ("Modes", model._mode_names)):
+    for title, names in (("States", model.states), ("Modes", model.internals.mode_names)):
         if names:
             lines.append(f"{title}: {names if isinstance(names, str) else ', '.join(names)}")
     lines.append("Fields" if model.parameters else "It has no fields.")

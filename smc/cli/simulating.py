@@ -58,7 +58,7 @@ def _like(model: Any, record: Data, steps: int | None, seed: int | None) -> Simu
         row is not None and (not np.size(row) or not np.isnan(row).all())
         for row in getattr(record.y, "values", record.y)
     ]
-    return simulate(model, len(record), record.times, record.u, record.sensors, seed, observed=seen)
+    return simulate(model.internals, len(record), record.times, record.u, record.sensors, seed, observed=seen)
 
 
 def _table(simulation: Simulation) -> pd.DataFrame:

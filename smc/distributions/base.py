@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,30 +17,20 @@ from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value
 from smc.compiler.runtime.interpreter import GeneratorSource
 from smc.compiler.runtime.lanes import Source
+from smc.distributions.internals import DistributionInternals, Flags, Moments, count
 from smc.errors import ArgumentError, DataError, NotFiniteError, ParameterError
-
-Flags = Sequence[Value] | None
-Moments = tuple[list[Value], list[list[Value]]]
-
-
-class Observed(Protocol):
-    """One row's observation, flattened. `present` is None unless some components are missing."""
-
-    shape: tuple[int, ...]
-
-    @property
-    def values(self) -> list[Value]: ...
-
-    @property
-    def present(self) -> Flags: ...
 
 
 class Distribution(ABC):
     """A distribution over one whole value: a scalar, or a vector of `size` components."""
 
     size: int
-    _scalar: bool
     _names: tuple[str, ...] = ()  # of the parameters, each of which is an attribute
+
+    @property
+    @abstractmethod
+    def internals(self) -> DistributionInternals:
+        """What algorithms use. It is no part of the public interface."""
 
     def sample(self, rng: Any = None, size: int | tuple[int, ...] | None = None) -> Any:
         """Draws from a NumPy generator or a seed: one value or, for `size=n`, shape `(n,)` or `(n, d)`."""
@@ -47,75 +39,38 @@ class Distribution(ABC):
         except (TypeError, ValueError) as error:
             raise ArgumentError(f"sample takes a NumPy generator or a seed, then a count: {error}") from None
         with np.errstate(all="ignore"):
-            draws = self._sample(generator, shape)
-        return draws[..., 0][()] if self._scalar else draws
+            draws = self.internals.sample_array(generator, shape)
+        return draws[..., 0][()] if self.internals.scalar else draws
 
     def logpdf(self, value: Any) -> Any:
         """The log density (or mass), summed over components. Leading axes of `value` hold several values."""
         if arrays.holds_symbols(value):
             components = np.array(value, dtype=object).ravel().tolist()
             self._check_size(len(components))
-            return self._logpdf(components)
+            return self.internals.log_density(components)
         value = np.asarray(value, float)
-        value = value[..., None] if self._scalar or value.ndim == 0 else value
+        value = value[..., None] if self.internals.scalar or value.ndim == 0 else value
         value = value.T if value.shape == (self.size, 1) else value
         self._check_size(value.shape[-1])
         with np.errstate(all="ignore"):
-            density = self._logpdf_of_array(value)
+            density = self.internals.log_density_of_array(value)
         return density if type(density) is Symbol else np.where(np.isnan(value).any(-1), np.nan, density)[()]
-
-    def _sample(self, generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        draws = self._draw(GeneratorSource(generator, shape))
-        return np.stack([np.broadcast_to(draw, shape) for draw in draws], -1).astype(float)
-
-    def _logpdf_of_array(self, value: np.ndarray) -> Value:
-        return self._logpdf(list(np.moveaxis(value, -1, 0)))
 
     def _check_size(self, size: int) -> None:
         if size != self.size:
             raise DataError(f"the value has {size} components but {type(self).__name__} is over {self.size}")
 
-    def _observe(self, y: Observed) -> Value:
-        """The log density of a row's observation."""
-        size = math.prod(y.shape)
-        if size != self.size or size != max(y.shape, default=1):
-            given = f"shape {y.shape}" if len(y.shape) > 1 else f"size {size}"
-            raise DataError(f"y has {given} but the model's observation has size {self.size}")
-        return self._logpdf(y.values, y.present)
-
-    @abstractmethod
-    def _draw(self, source: Source) -> list[Value]:
-        """One draw, by component."""
-
-    @abstractmethod
-    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
-        """The log density of the components that are `present`; those flagged in `angles` count modulo 2 pi."""
-
-    @abstractmethod
-    def _moments(self) -> Moments:
-        """The mean and covariance or, where they do not exist, a centre and a squared scale."""
-
-    @property
-    def _singular(self) -> Value:
-        """Whether all the mass lies on a point or a subspace, although the components are not counts."""
-        return False
-
-    @property
-    def _discrete(self) -> list[bool]:
-        return [False] * self.size
-
-    @property
-    def _circular(self) -> list[bool]:
-        return [False] * self.size
-
-    @property
-    def _support(self) -> list[tuple[Value, Value]]:
-        """Each component's lowest and highest value."""
-        return [(-math.inf, math.inf)] * self.size
-
     def __repr__(self) -> str:
         shown = (getattr(self, name) for name in self._names)
         return f"{type(self).__name__}({', '.join(repr(v.tolist() if hasattr(v, 'dtype') else v) for v in shown)})"
+
+
+class Direct(Distribution, DistributionInternals):
+    """A distribution that users do not subclass, and which can therefore be its own internals."""
+
+    @property
+    def internals(self) -> Self:
+        return self
 
 
 def parameter(value: Any, owner: Any, name: str) -> Value:
@@ -154,6 +109,8 @@ class Elementwise(Distribution):
 
     _is_count = False
     _is_angle = False
+    _is_normal = False
+    _is_certain = False
 
     def __init__(self, **parameters: Any) -> None:
         self._names = tuple(parameters)
@@ -167,6 +124,10 @@ class Elementwise(Distribution):
         self._traced = arrays.holds_symbols(self._values)
         for part in self._parts() if self._traced else [self._values]:
             self._check(*part)
+
+    @property
+    def internals(self) -> DistributionInternals:
+        return _ElementwiseInternals(self)
 
     def _parts(self) -> list[Sequence[Value]]:
         if self._scalar:
@@ -203,43 +164,67 @@ class Elementwise(Distribution):
     def _range(self, *parameters: Any, **_: Any) -> tuple[Value, Value]:
         return -math.inf, math.inf
 
+    def _is_point(self, *parameters: Any, **_: Any) -> Value:
+        """Whether all the mass lies on one point, although the component is not a count."""
+        return False
+
     def _angle_density(self, value: Value, *parameters: Any, **_: Any) -> Value:
         if self._is_angle:
             return self._density(value, *parameters)
         nearest = value - math.tau * np.rint((value - self._spread(*parameters)[0]) / math.tau)
         return ops.log_sum_exp([self._density(nearest + turn * math.tau, *parameters) for turn in (-1, 0, 1)])
 
-    def _sample(self, generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+
+class _ElementwiseInternals(DistributionInternals):
+    def __init__(self, family: Elementwise) -> None:
+        self._family = family
+        self.size = family.size
+        self.scalar = family._scalar
+        self.is_normal = family._is_normal
+        self.is_certain = family._is_certain
+
+    def sample_array(self, generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         shape = (*shape, self.size)
-        return np.broadcast_to(self._draw_one(GeneratorSource(generator, shape), *self._values), shape).astype(float)
+        draws = self._family._draw_one(GeneratorSource(generator, shape), *self._family._values)
+        return np.broadcast_to(draws, shape).astype(float)
 
-    def _logpdf_of_array(self, value: np.ndarray) -> Value:
-        if self._traced:
-            return super()._logpdf_of_array(value)
-        return np.broadcast_to(self._density(value, *self._values), value.shape).sum(-1)
+    def log_density_of_array(self, values: np.ndarray) -> Value:
+        if self._family._traced:
+            return super().log_density_of_array(values)
+        return np.broadcast_to(self._family._density(values, *self._family._values), values.shape).sum(-1)
 
-    def _draw(self, source: Source) -> list[Value]:
-        return [self._draw_one(source, *part) for part in self._parts()]
+    def draw(self, source: Source) -> list[Value]:
+        return [self._family._draw_one(source, *part) for part in self._family._parts()]
 
-    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
-        terms = []
-        for k, part in enumerate(self._parts()):
-            term = (self._angle_density if angles and angles[k] else self._density)(values[k], *part)
+    def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        family, terms = self._family, []
+        for k, part in enumerate(family._parts()):
+            term = (family._angle_density if angles and angles[k] else family._density)(values[k], *part)
             terms.append(term if present is None else ops.where(present[k], term, 0.0))
         return ops.total(terms)
 
-    def _moments(self) -> Moments:
-        means, variances = zip(*(self._spread(*part) for part in self._parts()), strict=True)
+    def moments(self) -> Moments:
+        means, variances = zip(*(self._family._spread(*part) for part in self._family._parts()), strict=True)
         return list(means), [[v if i == j else 0.0 for j in range(self.size)] for i, v in enumerate(variances)]
 
-    @property
-    def _discrete(self) -> list[bool]:
-        return [self._is_count] * self.size
+    def _points(self) -> list[Value]:
+        return [self._family._is_point(*part) for part in self._family._parts()]
 
     @property
-    def _circular(self) -> list[bool]:
-        return [self._is_angle] * self.size
+    def singular(self) -> Value:
+        return functools.reduce(operator.or_, self._points())
+
+    def flat_directions(self, values: Sequence[Value], angles: Flags = None) -> Value:
+        return count(self._points())
 
     @property
-    def _support(self) -> list[tuple[Value, Value]]:
-        return [self._range(*part) for part in self._parts()]
+    def discrete(self) -> list[bool]:
+        return [self._family._is_count] * self.size
+
+    @property
+    def circular(self) -> list[bool]:
+        return [self._family._is_angle] * self.size
+
+    @property
+    def support(self) -> list[tuple[Value, Value]]:
+        return [self._family._range(*part) for part in self._family._parts()]

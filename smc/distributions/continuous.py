@@ -180,6 +180,8 @@ class Dirac(Elementwise):
     """Exactly `value`. Its `logpdf` is 0 there and -inf elsewhere."""
 
     value: Any
+    _is_normal = True
+    _is_certain = True
 
     def __init__(self, value: Any) -> None:
         super().__init__(value=value)
@@ -202,6 +204,5 @@ class Dirac(Elementwise):
     def _range(self, at: Value) -> tuple[Value, Value]:
         return at, at
 
-    @property
-    def _singular(self) -> Value:
+    def _is_point(self, at: Value) -> Value:
         return True

@@ -12,7 +12,8 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.lanes import Source
-from smc.distributions.base import Distribution, Elementwise, Flags, Moments, components, parameter
+from smc.distributions.base import Distribution, Elementwise, components, parameter
+from smc.distributions.internals import DistributionInternals, Flags, Moments
 from smc.distributions.samplers import binomial, log_of_gamma, poisson
 from smc.distributions.special import log_gamma, log_rising, times_log
 from smc.errors import ParameterError
@@ -122,32 +123,45 @@ class NegativeBinomial(_Count):
 class Categorical(Distribution):
     """The number `k`, from 0, with probability `p[k]`."""
 
-    size, _scalar, _names = 1, True, ("p",)
+    size = 1
+    _names = ("p",)
 
     def __init__(self, p: Any) -> None:
         self.p = parameter(p, self, "p")
-        self._shares = probabilities(components(self.p), "Categorical's p")
+        self._internals = _CategoricalInternals(probabilities(components(self.p), "Categorical's p"))
 
-    def _draw(self, source: Source) -> list[Value]:
-        ends = list(itertools.accumulate(self._shares))
+    @property
+    def internals(self) -> DistributionInternals:
+        return self._internals
+
+
+class _CategoricalInternals(DistributionInternals):
+    size = 1
+    scalar = True
+
+    def __init__(self, shares: list[Value]) -> None:
+        self.shares = shares
+
+    def draw(self, source: Source) -> list[Value]:
+        ends = list(itertools.accumulate(self.shares))
         u = source.uniform() * ends[-1]  # so that round-off in the sum never picks a share of zero
         return [ops.total(where(u > end, 1.0, 0.0) for end in ends[:-1])]
 
-    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
-        density = _if_count(values[0], np.log(ops.choose(values[0], self._shares)), len(self._shares) - 1.0)
+    def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        density = _if_count(values[0], np.log(ops.choose(values[0], self.shares)), len(self.shares) - 1.0)
         return density if present is None else where(present[0], density, 0.0)
 
-    def _moments(self) -> Moments:
-        mean = ops.total(p * k for k, p in enumerate(self._shares))
-        return [mean], [[ops.total(p * (k - mean) ** 2 for k, p in enumerate(self._shares))]]
+    def moments(self) -> Moments:
+        mean = ops.total(p * k for k, p in enumerate(self.shares))
+        return [mean], [[ops.total(p * (k - mean) ** 2 for k, p in enumerate(self.shares))]]
 
     @property
-    def _discrete(self) -> list[bool]:
+    def discrete(self) -> list[bool]:
         return [True]
 
     @property
-    def _support(self) -> list[tuple[Value, Value]]:
-        return [(0.0, len(self._shares) - 1.0)]
+    def support(self) -> list[tuple[Value, Value]]:
+        return [(0.0, len(self.shares) - 1.0)]
 
 
 def probabilities(shares: list[Value], name: str) -> list[Value]:

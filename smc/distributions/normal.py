@@ -15,7 +15,8 @@ from smc.compiler.frontend import arrays, linalg
 from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.lanes import Source
-from smc.distributions.base import Distribution, Elementwise, Flags, Moments, components, parameter
+from smc.distributions.base import Distribution, Elementwise, components, parameter
+from smc.distributions.internals import DistributionInternals, Flags, Moments, count
 from smc.distributions.special import HALF_LOG_TAU, normal_density, wrapped_normal_density
 from smc.errors import ParameterError
 
@@ -27,6 +28,7 @@ class Normal(Elementwise):
 
     mean: Any
     sd: Any
+    _is_normal = True
 
     def __init__(self, mean: Any, sd: Any) -> None:
         super().__init__(mean=mean, sd=sd)
@@ -47,9 +49,8 @@ class Normal(Elementwise):
     def _spread(self, mean: Value, sd: Value) -> tuple[Value, Value]:
         return mean, sd * sd
 
-    @property
-    def _singular(self) -> Value:
-        return functools.reduce(operator.or_, [sd == 0 for sd in components(self.sd)])
+    def _is_point(self, mean: Value, sd: Value) -> Value:
+        return sd == 0
 
 
 class MultivariateNormal(Distribution):
@@ -59,36 +60,56 @@ class MultivariateNormal(Distribution):
 
     def __init__(self, mean: Any, cov: Any) -> None:
         self.mean, self.cov = parameter(mean, self, "mean"), covariance(cov, "MultivariateNormal's cov")
-        self.size, self._scalar = len(self.cov), len(self.cov) == 1 and not isinstance(self.mean, np.ndarray)
-        self._mean = components(self.mean) if isinstance(self.mean, np.ndarray) else [self.mean] * self.size
-        if len(self._mean) != self.size:
-            raise ParameterError(f"MultivariateNormal's mean has size {len(self._mean)} but cov is {self.cov.shape}")
-        for entry in self._mean:
+        self.size = len(self.cov)
+        is_vector = isinstance(self.mean, np.ndarray)
+        centre = components(self.mean) if is_vector else [self.mean] * self.size
+        if len(centre) != self.size:
+            raise ParameterError(f"MultivariateNormal's mean has size {len(centre)} but cov is {self.cov.shape}")
+        for entry in centre:
             if type(entry) is not Symbol:
                 ops.require(math.isfinite(entry), entry, ParameterError, "MultivariateNormal's mean holds {value}")
-        self._cov = self.cov.tolist()
+        self._internals = NormalInternals(centre, self.cov.tolist(), scalar=self.size == 1 and not is_vector)
+
+    @property
+    def internals(self) -> DistributionInternals:
+        return self._internals
+
+
+class NormalInternals(DistributionInternals):
+    """`centre + factor @ z` for standard normal `z`, where `factor @ factor.T` is `covariance`."""
+
+    is_normal = True
+
+    def __init__(self, centre: list[Value], covariance: linalg.Matrix, scalar: bool = False) -> None:
+        self.centre = centre
+        self.covariance = covariance
+        self.size = len(centre)
+        self.scalar = scalar
 
     @functools.cached_property
-    def _factor(self) -> list[list[Value]]:
-        return _checked_factor(self._cov)
+    def factor(self) -> list[list[Value]]:
+        return _checked_factor(self.covariance)
 
     def _combine(self, row: Sequence[Value], noise: Sequence[Value]) -> list[Value]:
         sparse = self.size > _SPARSE_ABOVE
         return [z * a for a, z in zip(row, noise, strict=False) if not (sparse and isinstance(a, float) and a == 0)]
 
-    def _draw(self, source: Source) -> list[Value]:
+    def draw(self, source: Source) -> list[Value]:
         noise = [source.normal() for _ in range(self.size)]
-        return [ops.total([m, *self._combine(self._factor[i], noise[: i + 1])]) for i, m in enumerate(self._mean)]
+        return [ops.total([m, *self._combine(self.factor[i], noise[: i + 1])]) for i, m in enumerate(self.centre)]
 
-    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
-        gaps = [value - mean for value, mean in zip(values, self._mean, strict=True)]
+    def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        gaps = [value - mean for value, mean in zip(values, self.centre, strict=True)]
         gaps = [ops.wrap(gap) if angles and angles[k] else gap for k, gap in enumerate(gaps)]
-        factor = self._factor
+        factor = self.factor
         if present is not None:
             # A missing component becomes an independent standard normal at its mean, whose constant is left out.
             gaps = [where(there, gap, 0.0) for there, gap in zip(present, gaps, strict=True)]
-            factor = linalg.cholesky([[where(a & b, self._cov[i][j], float(i == j)) for j, b in enumerate(present)]
-                                      for i, a in enumerate(present)])  # fmt: skip
+            seen = [
+                [where(a & b, self.covariance[i][j], float(i == j)) for j, b in enumerate(present)]
+                for i, a in enumerate(present)
+            ]
+            factor = linalg.cholesky(seen)
         noise: list[Value] = []
         density = -_log_volume(factor)
         for i, gap in enumerate(gaps):
@@ -96,17 +117,20 @@ class MultivariateNormal(Distribution):
             noise.append(where(flat, 0.0, rest * ops.reciprocal(factor[i][i])))
             term = -0.5 * noise[i] * noise[i] - HALF_LOG_TAU
             if type(flat) is Symbol or flat:
-                slack = 1e-6 * np.sqrt(self._cov[i][i]) + 1e-11 * abs(self._mean[i]) + 1e-14
+                slack = 1e-6 * np.sqrt(self.covariance[i][i]) + 1e-11 * abs(self.centre[i]) + 1e-14
                 term = where(flat, where(abs(rest) <= slack, 0.0, -math.inf), term)
             density = density + (term if present is None else where(present[i], term, 0.0))
         return density
 
-    def _moments(self) -> Moments:
-        return list(self._mean), self._cov
+    def moments(self) -> Moments:
+        return list(self.centre), [list(row) for row in self.covariance]
 
     @property
-    def _singular(self) -> Value:
-        return _any_flat(self._factor)
+    def singular(self) -> Value:
+        return _any_flat(self.factor)
+
+    def flat_directions(self, values: Sequence[Value], angles: Flags = None) -> Value:
+        return count([row[k] == 0 for k, row in enumerate(self.factor)])
 
 
 def _any_flat(factor: linalg.Matrix) -> Value:

@@ -53,7 +53,7 @@ def checked_model(model: Any) -> BaseModel:
         raise UnsupportedError(f"A filter takes a model, not its class; write {model.__name__}().")
     if not isinstance(model, BaseModel):
         raise UnsupportedError(f"A filter takes an smc.Model, a BatchModel or a linear model; got {model!r:.80}.")
-    model._check_methods()
+    model.internals.check_methods()
     return model
 
 

@@ -33,16 +33,16 @@ class ParticleRecipe(Recipe):
         proposals.check_proposal(proposal, model)
         self.proposal, self.auxiliary, self.looks_ahead = proposal, auxiliary, auxiliary or proposal != "bootstrap"
         sharp = f", {spell(proposal='extended')} if the sensor is sharp" * (
-            proposal == "bootstrap" and model._runs != "batch"
+            proposal == "bootstrap" and not model.internals.batched
         )
         self.advice = f"more particles{sharp}, or heavier tails in the observation (StudentT) if it is an outlier"
 
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
         model, n = self.model, self.n_particles
-        self.state_size = size = model._state_size(situation, row, n)
-        names = model._state_names(size)
-        angles = tuple(model._angle_flags(size)[: len(names)])
-        layout = Layout(names, angles, size, len(names), n, size - 1, model._mode_names)
+        self.state_size = size = model.internals.state_size(situation, row, n)
+        names = model.internals.state_names(size)
+        angles = tuple(model.internals.angle_flags(size)[: len(names)])
+        layout = Layout(names, angles, size, len(names), n, size - 1, model.internals.mode_names)
         return layout.reserve("look_ahead", rows=1) if self.auxiliary else layout
 
     @property
@@ -71,12 +71,14 @@ class ParticleRecipe(Recipe):
 
             def move_and_weigh() -> list[Value]:
                 if propose is None:
-                    new = model._next_state(x, step)
-                    return [*new, model._log_likelihood(new, step)]
+                    new = model.internals.next_state(x, step)
+                    return [*new, model.internals.log_likelihood(new, step)]
                 new, ratio = propose(model, x, step)
                 return [
                     *new,
-                    *lane.guard(ratio > -math.inf, lambda: [ratio + model._log_likelihood(new, step)], [ratio]),
+                    *lane.guard(
+                        ratio > -math.inf, lambda: [ratio + model.internals.log_likelihood(new, step)], [ratio]
+                    ),
                 ]
 
             *new, log_factor = lane.guard(log_weight > -math.inf, move_and_weigh, [*x, 0.0])

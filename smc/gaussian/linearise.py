@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,8 +12,7 @@ from smc.compiler import ops
 from smc.compiler.frontend import linalg
 from smc.compiler.frontend.derivatives import jacobian
 from smc.compiler.ops import Value
-from smc.distributions import Categorical, Dirac, Distribution, Independent, Mixture
-from smc.distributions.base import Moments
+from smc.distributions.internals import DistributionInternals, Moments
 from smc.errors import ModelError, UnsupportedError, spell
 from smc.gaussian import factored
 from smc.gaussian.entries import ONE, ZERO, marked, plain
@@ -23,29 +20,14 @@ from smc.gaussian.factored import Belief
 from smc.gaussian.unrolled import as_sensor
 from smc.model.laws import Law
 from smc.model.linear.affine import Affine, is_number, weighted_sum
-from smc.model.linear.conditional import independent_parts, is_normal
-from smc.model.linear.laws import InMode, Switched
 from smc.model.step import Step
 
 _REACH = math.sqrt(3)  # sigma points this far out match a normal's fourth moment along each axis
 
 
-def has_atoms(law: Distribution) -> Value:
-    """Whether any mass lies on a point or a subspace, counts aside, so that `logpdf` is not an ordinary density."""
-    if isinstance(law, Mixture) and any(part._discrete != law._discrete for part in law.parts):
-        return True
-    if isinstance(law, Mixture | Independent):
-        return functools.reduce(operator.or_, map(has_atoms, law.parts))
-    return law._singular
-
-
-def is_gaussian(law: Distribution) -> bool:
-    return isinstance(law, InMode) or all(map(is_normal, independent_parts(law)))
-
-
 def angles_of(law: Law) -> list[bool]:
     """The components that are angles, by the model's word or the distribution's."""
-    circular = law.distribution._circular
+    circular = law.distribution.circular
     return [a or b for a, b in zip(law.angles or circular, circular, strict=True)]
 
 
@@ -58,29 +40,26 @@ class Piece(NamedTuple):
 
     mean: list[Value]
     factor: list[list[Value]]
-    law: Distribution | None = None
+    law: DistributionInternals | None = None
 
 
-def _piece(moments: Moments, law: Distribution | None = None) -> Piece:
+def _piece(moments: Moments, law: DistributionInternals | None = None) -> Piece:
     mean, cov = moments
     if all(is_number(entry, 0) for i, row in enumerate(cov) for entry in row[:i]):
         return Piece(mean, [[np.sqrt(c) if i == j else 0.0 for j, c in enumerate(r)] for i, r in enumerate(cov)], law)
     return Piece(mean, linalg.cholesky(cov), law)
 
 
-def _pieces(part: Distribution, lane: Any) -> list[Piece]:
+def _piece_of(part: DistributionInternals, lane: Any) -> Piece:
     """What a Gaussian cannot stand in for, such as a count, is drawn here from its own law."""
-    if isinstance(part, Switched):
-        mode = Categorical(part.shares)._draw(lane)
-        return [_piece(InMode(mode[0], part.part, len(part.shares))._moments()), Piece(mode, [])]
-    if is_normal(part) and not isinstance(part, Dirac):
-        return [_piece(part._moments())]
-    atoms = has_atoms(part)
-    if any(part._discrete) or (isinstance(atoms, bool | np.bool_) and atoms):
-        return [Piece(part._draw(lane), [])]
+    if part.is_normal and not part.is_certain:
+        return _piece(part.moments())
+    atoms = part.has_atoms
+    if any(part.discrete) or (isinstance(atoms, bool | np.bool_) and atoms):
+        return Piece(part.draw(lane), [])
     lane.require(np.logical_not(atoms), 0.0, UnsupportedError, 'noise that is neither normal nor spread over all'
                  f" components cannot be linearised; use {spell(proposal='bootstrap')}")  # fmt: skip
-    return [_piece(part._moments(), part)]
+    return _piece(part.moments(), part)
 
 
 class Noise:
@@ -88,8 +67,8 @@ class Noise:
 
     def __init__(self, law: Law) -> None:
         with law.lane.within(law.context):
-            parts = independent_parts(law.distribution)
-            self.pieces = [piece for part in parts for piece in _pieces(part, law.lane)]
+            parts = (inner for part in law.distribution.independent_parts() for inner in part.given_mode(law.lane))
+            self.pieces = [_piece_of(part, law.lane) for part in parts]
         self.angles, self.size = angles_of(law), sum(len(piece.factor) for piece in self.pieces)
 
     def unwrapped(self, z: Sequence[Value]) -> list[Value]:
@@ -111,23 +90,23 @@ class Linearised:
         laws: list[Law] = []
 
         def mean(z: list[Value]) -> list[Value]:
-            laws.append(model._observation(noise.state(z), step))
+            laws.append(model.internals.observation(noise.state(z), step))
             return self._moments(laws[-1])[0]
 
         point = [*about] or [0.0] * noise.size
-        self.offset, self.slopes = (mean(point), []) if unscented else jacobian(step._lane, mean, point)
+        self.offset, self.slopes = (mean(point), []) if unscented else jacobian(step.internals.lane, mean, point)
         if about:
             self.offset = [
                 value - weighted_sum(row, about) for value, row in zip(self.offset, self.slopes, strict=True)
             ]
         self.cov, law = self._moments(laws[0])[1], laws[0].distribution
-        self.angles, self.is_gaussian = tuple(law._circular), is_gaussian(law)
+        self.angles, self.is_gaussian = tuple(law.circular), law.is_normal
         if unscented:
             self._from_sigma_points(mean)
 
     def _moments(self, law: Law) -> Moments:
         with law.lane.within(law.context):
-            return law.distribution._moments()
+            return law.distribution.moments()
 
     def _from_sigma_points(self, mean: Callable[[list[Value]], list[Value]]) -> None:
         """The unscented transform, in the form whose covariance cannot go negative (Norgaard et al., 2000)."""
@@ -148,18 +127,20 @@ class Linearised:
         """The law of `z` given the observation, then the independent innovations and their variances."""
         size = self._noise.size
         slopes, offset, cov = (np.array(part, object) for part in (self.slopes, self.offset, self.cov))
-        sensor = as_sensor(Affine(slopes, offset, cov, "the observation's covariance", self.angles), self._step._y)
+        sensor = as_sensor(
+            Affine(slopes, offset, cov, "the observation's covariance", self.angles), self._step.internals.y
+        )
         prior = Belief(np.full(size, ZERO, object), marked(np.eye(size)), np.full(size, ONE, object))
         errors = wrapped([plain(error) for error in sensor.error.offset], self.angles)
         belief, gaps, spreads = factored.condition(prior, sensor, np.array(errors, object), [False] * size)
         gaps, spreads = [plain(gap) for gap in gaps], [plain(spread) for spread in spreads]
         size_of_all = ops.total(abs(plain(value)) for value in (*belief.mean, *gaps, *spreads))
-        self._step._lane.require(size_of_all < math.inf, size_of_all, ModelError, "the linearisation failed")
+        self._step.internals.lane.require(size_of_all < math.inf, size_of_all, ModelError, "the linearisation failed")
         return belief, gaps, spreads
 
     def misfit(self, z: Sequence[Value]) -> Value:
         """How far the observation's law at `z` is from the linear one, as a sum of squares in units of its noise."""
-        mean, cov = self._moments(self._model._observation(self._noise.state(z), self._step))
+        mean, cov = self._moments(self._model.internals.observation(self._noise.state(z), self._step))
         errors = [gap - weighted_sum(row, z) for gap, row in zip(self._gaps(mean), self.slopes, strict=True)]
         return ops.total(
             (error * error + abs(cov[k][k] - self.cov[k][k])) * ops.reciprocal(self.cov[k][k])

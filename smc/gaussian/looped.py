@@ -142,27 +142,27 @@ class Looped:
 
     def __init__(self, model: Any, step: Step, slots: Slots, angles: Sequence[bool], factors: Factors) -> None:
         self._step, self._slots, self._angles = step, slots, np.array(angles, bool)
-        self._count, kind = len(step._lane.index), step._situation.kind
+        self._count, kind = len(step.internals.lane.index), step.internals.situation.kind
         self._modes: list[Any] = []
-        for k, mode in enumerate(getattr(model, "_modes", [model])):
+        for k, mode in enumerate(model.internals.modes):
             if isinstance(mode, CalledMode):
-                self._modes.append((mode, model._labels[k]))
+                self._modes.append((mode, model.internals.labels[k]))
                 continue
             move = error = no_move(slots.size)
             label = ""
             if kind != STAY:
-                move = factors.move(model._mode_map(k, "move" if kind == MOVE else "start", step, slots.size))
-            if step._situation.y_shape is not None:
-                sensor = model._mode_map(k, "sensor", step, slots.size)
-                error, label = factors.error(sensor, step._y), sensor.label
+                move = factors.move(model.internals.mode_map(k, "move" if kind == MOVE else "start", step, slots.size))
+            if step.internals.situation.y_shape is not None:
+                sensor = model.internals.mode_map(k, "sensor", step, slots.size)
+                error, label = factors.error(sensor, step.internals.y), sensor.label
             self._modes.append((move, error, self._angles, label))
 
     def read(self, port: int, parent: Value = None, count: int = 0) -> Columns:
         parents = np.arange(self._count) if parent is None else parent.astype(np.int64)
-        return Columns(rows_at(self._step._lane, port, 0, self._slots.mode_row), parents)
+        return Columns(rows_at(self._step.internals.lane, port, 0, self._slots.mode_row), parents)
 
     def write(self, port: int, beliefs: Columns) -> None:
-        rows_at(self._step._lane, port, 0, self._slots.mode_row)[:, : self._count] = beliefs.cloud
+        rows_at(self._step.internals.lane, port, 0, self._slots.mode_row)[:, : self._count] = beliefs.cloud
 
     def foresee(self, beliefs: Columns, k: int, idle: Value) -> Value:
         evidence = np.zeros(self._count)
@@ -194,11 +194,11 @@ class Looped:
         step, size, evidence = self._step, self._slots.size, 0.0
         below, cov = np.tri(size, dtype=bool), np.zeros((size, size))
         cov[below] = cov.T[below] = column[size : self._slots.factor_row]
-        mean, kind = column[:size], step._situation.kind
+        mean, kind = column[:size], step.internals.situation.kind
         if kind != STAY:
             mean, cov = mode.start(step) if kind == FIRST else mode.predict(mean, cov, step)
-        if step._situation.y_shape is not None:
-            mean, cov, evidence = mode.update(mean, cov, np.array(step._y.values), step)
+        if step.internals.situation.y_shape is not None:
+            mean, cov, evidence = mode.update(mean, cov, np.array(step.internals.y.values), step)
         lower, scales, margins = _factorise(cov)
         if margins.min() < -1e-9 * cov.max():
             raise ParameterError("P came out not positive semi-definite; check Q, R and the sigma points")

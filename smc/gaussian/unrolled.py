@@ -143,12 +143,17 @@ class Unrolled:
     """
 
     def __init__(self, model: Any, step: Step, slots: Slots, angles: Sequence[bool], *, regular: bool = False) -> None:
-        self._kind, self._slots, self._angles, self._lane = step._situation.kind, slots, angles, step._lane
+        self._kind, self._slots, self._angles, self._lane = (
+            step.internals.situation.kind,
+            slots,
+            angles,
+            step.internals.lane,
+        )
         which = "move" if self._kind == MOVE else "start"
-        moves = [] if self._kind == STAY else model._maps(which, step, slots.size)
-        sensors = [] if step._situation.y_shape is None else model._maps("sensor", step, slots.size)
+        moves = [] if self._kind == STAY else model.internals.maps(which, step, slots.size)
+        sensors = [] if step.internals.situation.y_shape is None else model.internals.maps("sensor", step, slots.size)
         self.moves = _each_once(as_move, moves)
-        self.sensors = _each_once(lambda sensor, known: as_sensor(sensor, step._y, known), sensors)
+        self.sensors = _each_once(lambda sensor, known: as_sensor(sensor, step.internals.y, known), sensors)
         self._labels = [None if regular else sensor.label for sensor in sensors]
 
     def read(self, port: int, parent: Value = None, count: int = 0) -> Belief:

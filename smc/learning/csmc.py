@@ -61,8 +61,10 @@ class JointRecipe(_PathRecipe):
             (x, log_weight), new = self._particle(lane), self._given(lane)
             density = 0.0
             if situation.kind in (FIRST, MOVE):
-                density = (model._initial(step) if situation.kind == FIRST else model._transition(x, step)).density(new)
-            (seen,) = lane.guard(density > -math.inf, lambda: [model._log_likelihood(new, step)], [0.0])
+                density = (
+                    model.internals.initial(step) if situation.kind == FIRST else model.internals.transition(x, step)
+                ).log_density(new)
+            (seen,) = lane.guard(density > -math.inf, lambda: [model.internals.log_likelihood(new, step)], [0.0])
             _write(lane, [*new, reweighed(lane, log_weight, density + seen)])
 
         return Plan([Apply(self.builder.build(follow, situation)), Weigh()])
@@ -86,7 +88,9 @@ class ConditionalRecipe(_PathRecipe):
         def bid(lane: Any, model: BaseModel, step: Step) -> None:
             x, log_weight = self._particle(lane)
             alive = log_weight > -math.inf
-            (density,) = lane.guard(alive, lambda: [model._transition(x, step).density(self._given(lane))], [0.0])
+            (density,) = lane.guard(
+                alive, lambda: [model.internals.transition(x, step).log_density(self._given(lane))], [0.0]
+            )
             # With Gumbel noise, the highest bid is a draw in proportion to the exponentials.
             lane.write(SCRATCH, 0, log_weight + density - np.log(-np.log(lane.uniform())))
 
@@ -94,9 +98,9 @@ class ConditionalRecipe(_PathRecipe):
             (x, log_weight), follows = self._particle(lane), lane.index == lane.shared(SLOT, 0)
 
             def move_and_weigh() -> list[Value]:
-                pairs = zip(self._given(lane), model._next_state(x, step), strict=True)
+                pairs = zip(self._given(lane), model.internals.next_state(x, step), strict=True)
                 new = [ops.where(follows, given, drawn) for given, drawn in pairs]
-                return [*new, model._log_likelihood(new, step)]
+                return [*new, model.internals.log_likelihood(new, step)]
 
             *new, log_factor = lane.guard(log_weight > -math.inf, move_and_weigh, [*x, 0.0])
             _write(lane, [*new, reweighed(lane, log_weight, log_factor)])

@@ -81,12 +81,16 @@ class Prior:
         values, total = point.tolist(), 0.0
         with np.errstate(all="ignore"):
             for part, at in zip(self._parts.values(), self.space.slices.values(), strict=True):
-                total += sum(part._logpdf(values[k : k + part.size]) for k in range(at.start, at.stop, part.size))
+                total += sum(
+                    part.internals.log_density(values[k : k + part.size]) for k in range(at.start, at.stop, part.size)
+                )
         return float(total)
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
         shapes = self.space.shapes
-        draws = [part.sample(rng, shapes[name] if part._scalar else None) for name, part in self._parts.items()]
+        draws = [
+            part.sample(rng, shapes[name] if part.internals.scalar else None) for name, part in self._parts.items()
+        ]
         return np.concatenate([np.ravel(draw) for draw in draws])
 
 
@@ -122,13 +126,13 @@ def _ends_of_prior(name: str, part: Any) -> tuple[Any, Any]:
             f"The prior of {name} must be a distribution from smc.distributions, such as Uniform(0, 1);"
             f" got {part!r:.80}."
         )
-    if any(part._discrete) or np.any(part._singular):
+    if any(part.internals.discrete) or np.any(part.internals.singular):
         raise UnsupportedError(
             f"The prior of {name}, {part!r:.80}, has no density for a random walk to move on. Give a continuous one,"
             " or set the value in the model."
         )
-    low, high = np.array(part._support, float).T
-    return (low[0], high[0]) if part._scalar else (low, high)
+    low, high = np.array(part.internals.support, float).T
+    return (low[0], high[0]) if part.internals.scalar else (low, high)
 
 
 def _starting_values(names: list[str], model: BaseModel, build: Build | None, start: Any) -> Values:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
 from smc.compiler.ops import Value
+from smc.compiler.runtime.interpreter import PythonLane
 from smc.compiler.runtime.lanes import Source
-from smc.distributions.base import Distribution, Flags
+from smc.distributions.internals import DistributionInternals, Flags
 from smc.errors import ModelError, UnsupportedError
-from smc.model.base import BaseModel, State, unwritten
-from smc.model.laws import Law
+from smc.model.base import BaseModel, unwritten
+from smc.model.internals import ModelInternals, State
+from smc.model.laws import DirectLane, Law
 from smc.model.step import Step
 
 _PROBE = 32  # with this many particles, independent noise is all but never the same for all
@@ -25,8 +27,9 @@ class BatchModel(BaseModel):
     Gibbs need `log_initial(self, x, step)` too; and `simulate` needs `sample_observation(self, x, step, rng)`.
     """
 
-    _runs = "batch"
-    _methods = ("sample_initial", "sample_transition", "log_observation")
+    @property
+    def internals(self) -> BatchInternals:
+        return BatchInternals(self)
 
     @unwritten
     def sample_initial(self, n: int, step: Step, rng: np.random.Generator) -> Any:
@@ -40,52 +43,59 @@ class BatchModel(BaseModel):
     def log_observation(self, y: Any, x: np.ndarray, step: Step) -> Any:
         """The log density of `y` for each particle, `(N,)`. Components of `y` that are missing are NaN."""
 
-    def _initial(self, step: Step) -> Law:
-        n, context = len(step._lane.index), f"{type(self).__name__}.sample_initial"
-        with step._lane.within(context):
-            self._probe("sample_initial", n, lambda count, rng: self.sample_initial(count, step, rng))
-            drawn = _columns(self.sample_initial(n, step, step._lane.generator), n)
+
+class BatchInternals(ModelInternals[BatchModel]):
+    """Each method of the model stands as a distribution that can only do what the method does."""
+
+    batched = True
+    required_methods = ("sample_initial", "sample_transition", "log_observation")
+
+    def initial(self, step: Step) -> Law:
+        n, context = len(step.internals.lane.index), f"{self.name}.sample_initial"
+        with step.internals.lane.within(context):
+            self._probe("sample_initial", n, lambda count, rng: self.model.sample_initial(count, step, rng))
+            drawn = _columns(self.model.sample_initial(n, step, _generator(step)), n)
 
         def density(x: Sequence[Value]) -> Value:
-            with step._lane.within(f"{type(self).__name__}.log_initial"):
-                return _one_each(self.log_initial(_matrix(x, n), step), n)  # type: ignore[attr-defined]
+            with step.internals.lane.within(f"{self.name}.log_initial"):
+                return _one_each(self.model.log_initial(_matrix(x, n), step), n)  # type: ignore[attr-defined]
 
-        box = _BlackBox(len(drawn), lambda: drawn, density if hasattr(self, "log_initial") else None, context)
-        return self._state_law(box, step, context, None)
+        box = _BlackBox(len(drawn), lambda: drawn, density if hasattr(self.model, "log_initial") else None, context)
+        return self.state_law(box, step, context, None)
 
-    def _transition(self, x: State, step: Step) -> Law:
-        n, context = len(step._lane.index), f"{type(self).__name__}.sample_transition"
+    def transition(self, x: State, step: Step) -> Law:
+        n, context = len(step.internals.lane.index), f"{self.name}.sample_transition"
 
         def draw() -> list[Value]:
             one = _matrix(x, n)[:1]
             self._probe(
-                "sample_transition", n, lambda k, rng: self.sample_transition(one.repeat(k, 0), step, rng), len(x)
+                "sample_transition", n, lambda k, rng: self.model.sample_transition(one.repeat(k, 0), step, rng), len(x)
             )
-            return _columns(self.sample_transition(_matrix(x, n), step, step._lane.generator), n, len(x))
+            return _columns(self.model.sample_transition(_matrix(x, n), step, _generator(step)), n, len(x))
 
         def density(new: Sequence[Value]) -> Value:
-            with step._lane.within(f"{type(self).__name__}.log_transition"):
-                return _one_each(self.log_transition(_matrix(new, n), _matrix(x, n), step), n)  # type: ignore[attr-defined]
+            with step.internals.lane.within(f"{self.name}.log_transition"):
+                return _one_each(self.model.log_transition(_matrix(new, n), _matrix(x, n), step), n)  # type: ignore[attr-defined]
 
-        box = _BlackBox(len(x), draw, density if hasattr(self, "log_transition") else None, context)
-        return self._state_law(box, step, context, x)
+        box = _BlackBox(len(x), draw, density if hasattr(self.model, "log_transition") else None, context)
+        return self.state_law(box, step, context, x)
 
-    def _observation(self, x: State, step: Step) -> Law:
-        n, context = len(step._lane.index), f"{type(self).__name__}.log_observation"
+    def observation(self, x: State, step: Step) -> Law:
+        n, context = len(step.internals.lane.index), f"{self.name}.log_observation"
 
         def draw() -> list[Value]:
-            if not hasattr(self, "sample_observation"):
-                raise UnsupportedError(f"{type(self).__name__} needs sample_observation(self, x, step, rng) for this")
-            return _columns(self.sample_observation(_matrix(x, n), step, step._lane.generator), n)
+            if not hasattr(self.model, "sample_observation"):
+                raise UnsupportedError(f"{self.name} needs sample_observation(self, x, step, rng) for this")
+            return _columns(self.model.sample_observation(_matrix(x, n), step, _generator(step)), n)
 
-        box = _BlackBox(0, draw, lambda y: _one_each(self.log_observation(y, _matrix(x, n), step), n), context)
-        return Law(box, step._lane, context)
+        box = _BlackBox(0, draw, lambda y: _one_each(self.model.log_observation(y, _matrix(x, n), step), n), context)
+        return Law(box, step.internals.lane, context)
 
     def _probe(
         self, method: str, n: int, sample: Callable[[int, np.random.Generator], Any], size: int | None = None
     ) -> None:
         """Once for each method: from equal states, noise that changes with the seed must differ between particles."""
-        if method in vars(self).setdefault("_probed", set()):
+        if method in vars(self.model).setdefault("_probed", set()):
             return
         count = max(n, _PROBE)
         try:
@@ -96,22 +106,20 @@ class BatchModel(BaseModel):
             raise ModelError(
                 "all particles get the same noise; draw one value for each, as in rng.normal(size=x.shape)"
             )
-        vars(self)["_probed"].add(method)
+        vars(self.model)["_probed"].add(method)
 
 
-class _BlackBox(Distribution):
-    _scalar = False
-
+class _BlackBox(DistributionInternals):
     def __init__(
         self, size: int, draw: Callable[[], list[Value]], density: Callable[[Any], Value] | None, context: str
     ):
         self.size, self._sampler, self._evaluate, self._context = size, draw, density, context
-        self._has_density = density is not None
+        self.has_density = density is not None
 
-    def _draw(self, source: Source) -> list[Value]:
+    def draw(self, source: Source) -> list[Value]:
         return self._sampler()
 
-    def _logpdf(self, values: Any, present: Flags = None, angles: Flags = None) -> Value:
+    def log_density(self, values: Any, present: Flags = None, angles: Flags = None) -> Value:
         if self._evaluate is None:
             mend = (
                 "log_transition(self, new, x, step)" if "transition" in self._context else "log_initial(self, x, step)"
@@ -119,11 +127,15 @@ class _BlackBox(Distribution):
             raise UnsupportedError(f"{self._context} has no density; add the method {mend}")
         return self._evaluate(values)
 
-    def _observe(self, y: Any) -> Value:
-        return self._logpdf(y.given)
+    def log_likelihood(self, y: Any) -> Value:
+        return self.log_density(y.given)
 
-    def _moments(self) -> NoReturn:
+    def moments(self) -> NoReturn:
         raise UnsupportedError(f"{self._context} is a black box, with no mean or covariance; write an smc.Model")
+
+
+def _generator(step: Step) -> np.random.Generator:
+    return cast("PythonLane | DirectLane", step.internals.lane).generator
 
 
 def _matrix(x: State, n: int) -> np.ndarray:

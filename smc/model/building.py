@@ -44,7 +44,7 @@ class KernelBuilder:
 
     def build(self, body: ModelBody, situation: Situation) -> Kernel:
         """The kernel that runs `body` on rows of this situation, which it sees through the port `step.ROW`."""
-        if self.model._runs != "traced" or not self.compile:
+        if not self.model.internals.traceable or not self.compile:
             return self._interpreted(body, situation, None)
         read: set[tuple[int, int]] = set()
         traced = self._traced(body, situation, lambda lane: _noting(lane.shared, read))
@@ -107,8 +107,8 @@ class KernelBuilder:
         def each(lane: PythonLane) -> None:
             body(lane, models[-1], Step(lane, situation))
 
-        kernel = interpret(each, batch=self.model._runs == "batch", on_success=lambda: self._say_slow(why))
-        if self.model._runs != "traced":
+        kernel = interpret(each, batch=self.model.internals.batched, on_success=lambda: self._say_slow(why))
+        if not self.model.internals.traceable:
             return kernel
 
         def work(frame: np.ndarray, start: int, stop: int) -> None:

@@ -22,7 +22,7 @@ def call_with_hints(method: Callable[..., Any], args: Sequence[Any], step: Step)
 
 def _add_hint(error: Exception, step: Step) -> None:
     """Put the likely mend, if there is one, in the error's notes."""
-    text, situation = str(error), step._situation
+    text, situation = str(error), step.internals.situation
     if "NoneType" in text and situation.u_shape is None:
         error.add_note(f"This row has no inputs, so step.u is None; give {spell(u=...)}")
     elif text == "None" and situation.sensor is None:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.compiler.runtime.interpreter import GeneratorSource, naming
-from smc.compiler.runtime.lanes import Source
-from smc.distributions.base import Distribution, Flags, Moments
+from smc.compiler.runtime.lanes import Lane, Source
+from smc.distributions.internals import DistributionInternals, Flags, Moments
 from smc.errors import ModelError, UnsupportedError
 from smc.model.step import Observation, Step
 from smc.timeline import Situation
@@ -23,31 +23,33 @@ STATE_NOT_FINITE = "a state came out as {value}; check the arithmetic, and u for
 class Law:
     """A distribution over the state or the observation. Errors within name `context`, the user's method."""
 
-    def __init__(self, distribution: Distribution, lane: Any, context: str, angles: Sequence[bool] = ()) -> None:
+    def __init__(
+        self, distribution: DistributionInternals, lane: Lane, context: str, angles: Sequence[bool] = ()
+    ) -> None:
         self.distribution, self.lane, self.context = distribution, lane, context
         self.angles = list(angles) if any(angles) else None
 
     @property
     def has_density(self) -> bool:
-        return getattr(self.distribution, "_has_density", True)
+        return self.distribution.has_density
 
     def draw(self) -> list[Value]:
         """A finite state, with its angles wrapped."""
         with self.lane.within(self.context):
-            values = self.distribution._draw(self.lane)
+            values = self.distribution.draw(self.lane)
             size = ops.total(abs(value) for value in values)
             self.lane.require(size < math.inf, size, ModelError, STATE_NOT_FINITE)
         return [ops.wrap(v) if a else v for v, a in zip(values, self.angles, strict=True)] if self.angles else values
 
-    def density(self, values: Sequence[Value]) -> Value:
+    def log_density(self, values: Sequence[Value]) -> Value:
         """The log density of a state: finite, or -inf."""
         with self.lane.within(self.context):
-            return self._checked(self.distribution._logpdf(values, None, self.angles))
+            return self._checked(self.distribution.log_density(values, None, self.angles))
 
-    def observe(self, y: Observation) -> Value:
+    def log_likelihood(self, y: Observation) -> Value:
         """The log density of a row's observation: finite, or -inf."""
         with self.lane.within(self.context):
-            return self._checked(self.distribution._observe(y))
+            return self._checked(self.distribution.log_likelihood(y))
 
     def _checked(self, density: Value) -> Value:
         message = "the log-density is {value} for a particle; look for 0/0, the root or log of a negative, or NaN in u"
@@ -55,25 +57,25 @@ class Law:
         return density
 
 
-class Simulated(Distribution):
+class Simulated(DistributionInternals):
     """The outcome of a method that drew its own noise, which can be sampled but has no density."""
 
-    _has_density = False
+    has_density = False
 
-    def __init__(self, given_the_draws: Distribution, context: str) -> None:
-        self.size, self._scalar = given_the_draws.size, given_the_draws._scalar
+    def __init__(self, given_the_draws: DistributionInternals, context: str) -> None:
+        self.size, self.scalar = given_the_draws.size, given_the_draws.scalar
         self._rest, self._context = given_the_draws, context
 
-    def _draw(self, source: Source) -> list[Value]:
-        return self._rest._draw(source)
+    def draw(self, source: Source) -> list[Value]:
+        return self._rest.draw(source)
 
     def _refuse(self) -> NoReturn:
         raise UnsupportedError(f"{self._context} simulates with step.draw, so it has no density; return a distribution")
 
-    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+    def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
         self._refuse()
 
-    def _moments(self) -> Moments:
+    def moments(self) -> Moments:
         self._refuse()
 
 
@@ -98,4 +100,4 @@ class DirectLane(GeneratorSource):
         return self.row.take(np.asarray(index).astype(int), mode="clip")
 
     def step(self, situation: Situation) -> Step:
-        return Step(self, situation)
+        return Step(cast("Lane", self), situation)

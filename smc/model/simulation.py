@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from smc import arguments
 from smc.compiler import ops
 from smc.data import Data
 from smc.errors import ModelError, SMCError, at_step
+from smc.model.internals import ModelInternals
 from smc.model.laws import DirectLane, Law
 from smc.timeline import blank_rows
-
-if TYPE_CHECKING:
-    from smc.model.base import BaseModel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,35 +35,33 @@ class Simulation(Data):
 
 
 def simulate(
-    model: BaseModel, n_steps: int, times: Any, u: Any, sensors: Any, seed: Any, observed: Any = None
+    model: ModelInternals[Any], n_steps: int, times: Any, u: Any, sensors: Any, seed: Any, observed: Any = None
 ) -> Simulation:
     """`observed`, if given, flags the rows that have an observation; the others get None."""
-    model._check_methods()
+    model.check_methods()
     rows = blank_rows(arguments.whole(n_steps, "n_steps"), times, u, sensors)
-    lane = DirectLane(np.random.default_rng(arguments.key_from(seed)), (), 1 if model._runs == "batch" else None)
+    lane = DirectLane(np.random.default_rng(arguments.key_from(seed)), (), 1 if model.batched else None)
     states: list[Any] = [()]
     observations: list[Any] = []
     with np.errstate(all="ignore"):
         for index, lane.row in enumerate(rows.table):
             step = lane.step(rows.situation(index))
             try:
-                states.append(model._next_state(states[-1], step))
+                states.append(model.next_state(states[-1], step))
                 seen = observed is None or observed[index]
-                observations.append(_observe(model._observation(states[-1], step)) if seen else None)
+                observations.append(_observe(model.observation(states[-1], step), lane) if seen else None)
             except SMCError as error:
                 raise at_step(error, index) from error.__cause__
     path = np.array(states[1:], float).reshape(len(rows), -1)
     shapes = {None if one is None else one.shape for one in observations}
     y = np.array(observations) if len(shapes) == 1 and None not in shapes else observations
     sensors = [sensors] * len(rows) if isinstance(sensors, str) else sensors
-    names, modes = model._state_names(path.shape[1]), path[:, -1].astype(int) if model._mode_names else None
+    names, modes = model.state_names(path.shape[1]), path[:, -1].astype(int) if model.mode_names else None
     return Simulation(y, times, u, sensors, path[:, : len(names)], state_names=names, modes=modes)
 
 
-def _observe(law: Law) -> np.ndarray:
+def _observe(law: Law, lane: DirectLane) -> np.ndarray:
     with law.lane.within(law.context):
-        # A distribution with no fixed size, such as a scan's, simulates itself.
-        own = getattr(law.distribution, "_simulate", None)
-        y = own(law.lane.generator) if own else np.array(law.distribution._draw(law.lane), float).ravel()
+        y = law.distribution.simulate(lane)
         ops.require(np.isfinite(y), y, ModelError, "an observation came out as {value}; check the arithmetic")
     return y

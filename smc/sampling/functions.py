@@ -213,7 +213,7 @@ class Law:
                 f"{name} must be a distribution, such as smc.distributions.Normal(0, 1) or scipy.stats.norm(0, 1); "
                 f"got {distribution!r}."
             )
-        self.discrete = any(distribution._discrete) if self._ours else hasattr(distribution, "logpmf")
+        self.discrete = any(distribution.internals.discrete) if self._ours else hasattr(distribution, "logpmf")
 
     def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """`(n,)` or `(n, d)`."""

@@ -90,7 +90,7 @@ def _checked_options(twin: Filter, method: Any, n_paths: Any, keep_paths: Any, s
             )
         if method == "marginal" and keep_paths:
             raise ArgumentError(f"{spell(method=method)} makes no paths to keep; use {spell(method='backward')}.")
-    if method != "genealogy" and twin.model._runs == "batch" and not hasattr(twin.model, "log_transition"):
+    if method != "genealogy" and twin.model.internals.batched and not hasattr(twin.model, "log_transition"):
         raise no_density(twin.model)
     count = twin.n_particles if n_paths is None else arguments.whole(n_paths, "n_paths")
     arguments.require_memory(100 * count, f"{count:,} paths", "lower n_paths")

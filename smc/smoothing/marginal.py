@@ -25,7 +25,7 @@ from smc.filters.base import normalised
 from smc.model.base import BaseModel
 from smc.model.laws import Law
 from smc.model.step import ROW, Step
-from smc.smoothing.densities import flat_directions, no_density, with_atoms
+from smc.smoothing.densities import no_density, with_atoms
 from smc.smoothing.replay import Replay
 from smc.timeline import FIRST, MOVE
 
@@ -111,7 +111,7 @@ class _Pairs:
 
 
 def _law(model: BaseModel, x: list[Value], step: Step) -> Law:
-    if not (law := model._transition(x, step)).has_density:
+    if not (law := model.internals.transition(x, step)).has_density:
         raise no_density(model)
     return law
 
@@ -157,8 +157,8 @@ class Marginal(_Pairs):
 
         def fold(_: Value, x: list[Value], value: Value, state: list[Value]) -> list[Value]:
             law = _law(model, x, step)
-            flat = flat_directions(law.distribution, new, law.angles)
-            term = with_atoms(law.density(new), flat) + value
+            flat = law.distribution.flat_directions(new, law.angles)
+            term = with_atoms(law.log_density(new), flat) + value
             return [*_add(term, *state[:2]), ops.where(term > state[0], flat, state[2])]
 
         top, total, flat = self.over(lane, _EARLIER, log_weight > -math.inf, [*_NOTHING, 0.0], fold)
@@ -172,8 +172,8 @@ class Marginal(_Pairs):
             law = _law(model, x, step)
 
             def fold(_: Value, new: list[Value], value: Value, state: list[Value]) -> list[Value]:
-                flat = flat_directions(law.distribution, new, law.angles)
-                return _add(with_atoms(law.density(new), flat) + value, *state)
+                flat = law.distribution.flat_directions(new, law.angles)
+                return _add(with_atoms(law.log_density(new), flat) + value, *state)
 
             return [_log_sum(*self.over(lane, _LATER, True, _NOTHING, fold)) + log_weight]
 
@@ -237,7 +237,7 @@ class MostProbable(_Pairs):
             law = _law(model, x, step)
 
             def fold(place: Value, new: list[Value], value: Value, state: list[Value]) -> list[Value]:
-                found = [law.density(new) + value, place, law.distribution._singular * 1.0]
+                found = [law.log_density(new) + value, place, law.distribution.singular * 1.0]
                 return [ops.where(found[0] > state[0], a, b) for a, b in zip(found, state, strict=True)]
 
             return self.over(lane, _LATER, True, nothing, fold)
@@ -249,17 +249,17 @@ class MostProbable(_Pairs):
         x, value = self.own(lane, _LATER)
 
         def weigh() -> list[Value]:
-            first = _log_initial(model, x, step) if step._situation.kind == FIRST else 0.0
-            return [value + model._log_likelihood(x, step) + first]
+            first = _log_initial(model, x, step) if step.internals.situation.kind == FIRST else 0.0
+            return [value + model.internals.log_likelihood(x, step) + first]
 
         lane.write(_OUT, 0, *lane.guard(value > -math.inf, weigh, [-math.inf]))
 
 
 def _log_initial(model: Any, x: list[Value], step: Step) -> Value:
     name = type(model).__name__
-    if not (law := model._initial(step)).has_density:
-        mend = "add a method log_initial(self, x, step)" if model._runs == "batch" else "return one from initial"
+    if not (law := model.internals.initial(step)).has_density:
+        mend = "add a method log_initial(self, x, step)" if model.internals.batched else "return one from initial"
         raise UnsupportedError(
             f"{spell(method='map')} needs the density of the first state, and {name} has none; {mend}"
         )
-    return law.density(x)
+    return law.log_density(x)

@@ -19,7 +19,7 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.frame import allocate
 from smc.compiler.runtime.interpreter import interpret
 from smc.compiler.runtime.kernel import Kernel
-from smc.distributions import Independent
+from smc.distributions.compound import IndependentInternals
 from smc.engine import registers as at
 from smc.engine.recipe import Columns, Layout, triangle
 from smc.engine.registers import ROW, SOURCE, TARGET
@@ -31,7 +31,7 @@ from smc.gaussian.information import Future, combined, future_from, future_size,
 from smc.gaussian.unrolled import Unrolled, as_move, as_sensor, of_mode
 from smc.model.laws import Law
 from smc.model.linear.affine import Affine, is_number, numbers
-from smc.model.linear.conditional import Drift, independent_parts
+from smc.model.linear.conditional import Drift
 from smc.model.linear.filterpy import CalledMode
 from smc.model.linear.laws import pick
 from smc.model.step import Step
@@ -86,10 +86,10 @@ class GaussianPaths(PathRecipe):
         return found
 
     def _launch(self, lane: Any, model: Any, step: Step) -> None:
-        place, particle = self.origin(lane, step._situation)
+        place, particle = self.origin(lane, step.internals.situation)
         reported = [*map(particle, range(self.slots.sampled)), *_moments(self.slots.read(particle))]
         future = [*self._centre(particle), *[0.0] * (self.n_carried - self.slots.size)]
-        self.write(lane, step._situation, reported, particle(self.past.mode_row), place, carried=future)
+        self.write(lane, step.internals.situation, reported, particle(self.past.mode_row), place, carried=future)
 
     def _stay(self, lane: Any, model: Any, step: Step) -> None:
         """The state is that of the later row, whose observation joins the future."""
@@ -98,8 +98,8 @@ class GaussianPaths(PathRecipe):
         move, sensor = self._maps(model, step, [], reported[: self.slots.sampled], mode)
         if sensor is not None:
             future = look_back(future, move, sensor, None, future.centre, self.angles, _refuse)[0]
-        place = self.origin(lane, step._situation)[0]
-        self.write(lane, step._situation, reported, mode, place, carried=future.entries())
+        place = self.origin(lane, step.internals.situation)[0]
+        self.write(lane, step.internals.situation, reported, mode, place, carried=future.entries())
 
     def _future(self, lane: Any, port: int, first: int) -> Future:
         return future_from([lane.read(port, first + k) for k in range(self.n_carried)], self.slots.size)
@@ -126,7 +126,7 @@ class GaussianPaths(PathRecipe):
         return paths
 
     def _draw(self, lane: Any, model: Any, step: Step) -> None:
-        sampled, kind = self.slots.sampled, step._situation.kind
+        sampled, kind = self.slots.sampled, step.internals.situation.kind
         before = [lane.read(SOURCE, k) for k in range(self.past.size)]
         *z, mode = (lane.read(PAST, k) for k in range(sampled + 1))
         x = before[sampled:]
@@ -150,7 +150,7 @@ class SwitchingPaths(GaussianPaths):
     """The future does not depend on the particle that is offered, so it is worked out once."""
 
     def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
-        if any(isinstance(mode, CalledMode) for mode in twin.model._modes):
+        if any(isinstance(mode, CalledMode) for mode in twin.model.internals.modes):
             raise UnsupportedError(
                 "The Rao-Blackwellised smoother needs each mode's matrices, and a filterpy filter with its own predict"
                 " or update (extended, unscented or fading) has none; smooth smc.ParticleFilter(model) instead."
@@ -174,11 +174,11 @@ class SwitchingPaths(GaussianPaths):
         return move, of_mode(mode, steps.sensors) if steps.sensors else None
 
     def _step_back(self, lane: Any, model: Any, step: Step) -> None:
-        (place, start), later = self.origin(lane, step._situation), lane.read(SOURCE, self.mode_row)
+        (place, start), later = self.origin(lane, step.internals.situation), lane.read(SOURCE, self.mode_row)
         move, sensor = self._maps(model, step, [], [], later)
         future = self._future(lane, SOURCE, self.carried_row)
         future = look_back(future, move, sensor, None, self._centre(start), self.angles, _refuse)[0]
-        chances = [pick(later, row) for row in model._switch(step).tolist()]
+        chances = [pick(later, row) for row in model.internals.switch(step).tolist()]
 
         def score(particle: Particle) -> list[Value]:
             belief, weight = combined(self.slots.read(particle), future, self.angles)
@@ -190,31 +190,31 @@ class SwitchingPaths(GaussianPaths):
         else:
             # Rows that are only conditioned on have no part in the filter's weights, but they do in the future.
             free = step.index >= float(model.given_rows) if model.given_rows else True
-            moved, place, mode, *moments = self.chain(lane, step._situation, score, 2 + self.moved_row, free)
-        self.write(lane, step._situation, moments, mode, place, moved, carried=future.entries())
+            moved, place, mode, *moments = self.chain(lane, step.internals.situation, score, 2 + self.moved_row, free)
+        self.write(lane, step.internals.situation, moments, mode, place, moved, carried=future.entries())
 
 
 class MixedPaths(GaussianPaths):
     """The move of `z` tells of the linear states too, and any matrix may depend on the `z` that is offered."""
 
     def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[NoisyMap, Any]:
-        size, kind, move = self.slots.size, step._situation.kind, no_move(self.slots.size)
+        size, kind, move = self.slots.size, step.internals.situation.kind, no_move(self.slots.size)
         if kind == FIRST:
-            move = as_move(model._linear(z, step, "start", size))
+            move = as_move(model.internals.linear(z, step, "start", size))
         elif kind == MOVE:
-            move = as_move(model._linear_move(model._drift(before, step, size), z, step, size))
+            move = as_move(model.internals.linear_move(model.internals.drift(before, step, size), z, step, size))
         sensor: Measurement | None = None
-        if step._situation.y_shape is not None:
-            sensor = as_sensor(model._linear(z, step, "sensor", size), step._y)
+        if step.internals.situation.y_shape is not None:
+            sensor = as_sensor(model.internals.linear(z, step, "sensor", size), step.internals.y)
         return move, sensor
 
     def _step_back(self, lane: Any, model: Any, step: Step) -> None:
-        sampled, (place, start) = self.slots.sampled, self.origin(lane, step._situation)
+        sampled, (place, start) = self.slots.sampled, self.origin(lane, step.internals.situation)
         later, ahead = [lane.read(SOURCE, k) for k in range(sampled)], self._future(lane, SOURCE, self.carried_row)
 
         def score(particle: Particle) -> list[Value]:
             z, weight, flat = list(map(particle, range(sampled))), 0.0, 0.0
-            tied, law, values = self._split(model._drift(z, step, self.slots.size), later, lane)
+            tied, law, values = self._split(model.internals.drift(z, step, self.slots.size), later, lane)
             if law is not None and self.steps != 0:
                 if not law.has_density and not self.lenient:
                     raise no_density(model)
@@ -227,26 +227,30 @@ class MixedPaths(GaussianPaths):
         if self.steps == 0:
             moved, (_, flat, *found) = 0.0, score(start)
         else:
-            moved, place, flat, *found = self.chain(lane, step._situation, score, 2 + self.moved_row + self.n_carried)
-        self.write(lane, step._situation, found[: self.moved_row], 0.0, place, moved, flat, found[self.moved_row :])
+            moved, place, flat, *found = self.chain(
+                lane, step.internals.situation, score, 2 + self.moved_row + self.n_carried
+            )
+        self.write(
+            lane, step.internals.situation, found[: self.moved_row], 0.0, place, moved, flat, found[self.moved_row :]
+        )
 
     def _split(self, drift: Drift, z: list[Value], lane: Any) -> tuple[NoisyMap | None, Law | None, list[Value]]:
         """The components of `z` that follow the linear states, as an error; then the law and values of the others."""
         parts: dict[bool, list[Any]] = {True: [], False: []}
         places: dict[bool, list[int]] = {True: [], False: []}
         start, angles = 0, self.past.angles
-        for part in independent_parts(drift.law):
+        for part in drift.law.independent_parts():
             span, start = range(start, start + part.size), start + part.size
             follows = drift.coupling is not None and not all(is_number(a, 0) for a in drift.coupling[span].flat)
             parts[follows].append(part)
             places[follows] += span
         tied, law = None, None
         if drift.coupling is not None and parts[True]:
-            mean, cov = Independent(*parts[True])._moments()
+            mean, cov = IndependentInternals(parts[True]).moments()
             gaps, label = [m - z[k] for m, k in zip(mean, places[True], strict=True)], "the covariance of z's move"
             flags = tuple(angles[k] for k in places[True])
             tied = as_move(Affine(drift.coupling[places[True]], numbers(gaps, "z"), numbers(cov, label), label, flags))
         if parts[False]:
-            rest = Independent(*parts[False]) if len(parts[False]) > 1 else parts[False][0]
+            rest = IndependentInternals(parts[False]) if len(parts[False]) > 1 else parts[False][0]
             law = Law(rest, lane, drift.context, [angles[k] for k in places[False]])
         return tied, law, [z[k] for k in places[False]]

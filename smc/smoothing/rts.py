@@ -56,7 +56,7 @@ class RauchTungStriebel:
     def _moves(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The moves into the rows, `(k, d, 2 d + 1)`, and which of them each row has, or -1."""
         moves, d = np.array([situation.kind == MOVE for situation in rows.situations])[rows.kinds], self._size
-        if (constant := self._model._constant_maps.get("move")) is not None:
+        if (constant := self._model.internals.constant_maps.get("move")) is not None:
             return np.array([_side_by_side(constant)], order="C"), np.where(moves, 0, -1)
         affines = np.zeros((len(rows), d, 2 * d + 1))
         for kind in np.unique(rows.kinds[moves]):
@@ -68,7 +68,7 @@ class RauchTungStriebel:
         """One situation's moves: by a kernel whose lanes are rows, or else one by one."""
 
         def write_move(lane: Any, model: Any, _: Step) -> None:
-            move = model._move(Step(lane, situation, lane.read, SOURCE), self._size)
+            move = model.internals.mode_map(0, "move", Step(lane, situation, lane.read, SOURCE), self._size)
             for row, entry in enumerate(_side_by_side(move).flat):
                 lane.write(TARGET, row, entry)
 
@@ -78,7 +78,7 @@ class RauchTungStriebel:
             self._kernels[situation] = self._builder.build(write_move, situation)
         if (kernel := self._kernels[situation]).is_python:
             steps = (DirectLane(None, row).step(situation) for row in table)  # type: ignore[arg-type]
-            return [_side_by_side(self._model._move(step, self._size)) for step in steps]
+            return [_side_by_side(self._model.internals.mode_map(0, "move", step, self._size)) for step in steps]
         n, d = len(table), self._size
         source, target = allocate(table.shape[1], n), allocate(d * (2 * d + 1), n)
         source[:, :n] = table.T

@@ -13,7 +13,8 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.interpreter import GeneratorSource
 from smc.compiler.runtime.lanes import Source
 from smc.distributions import Distribution
-from smc.distributions.base import Flags, Moments
+from smc.distributions.base import Direct
+from smc.distributions.internals import Flags, Moments
 from smc.errors import DataError, ParameterError, UnsupportedError
 from smc.model import Step
 from smc.tracking.sensors import Sensor, State
@@ -86,10 +87,9 @@ class Returns:
         return top + np.log(total), found
 
 
-class Cluttered(Distribution):
+class Cluttered(Direct):
     """The law of a scan, given that of the target's own report."""
 
-    _scalar = False
     _names = ("report", "detection", "clutter")
 
     def __init__(self, report: Distribution, detection: float, clutter: float, box: np.ndarray) -> None:
@@ -97,28 +97,29 @@ class Cluttered(Distribution):
             raise ParameterError(f"Scan's region has {len(box)} (low, high) pairs but a report has size {report.size}")
         self.report, self.detection, self.clutter, self._box, self.size = report, detection, clutter, box, report.size
 
-    def _observe(self, y: Any) -> Value:
-        log_reports, count = Returns(y, self.size).log_sum(self.report._logpdf)
+    def log_likelihood(self, y: Any) -> Value:
+        log_reports, count = Returns(y, self.size).log_sum(self.report.internals.log_density)
         with np.errstate(divide="ignore"):
             log_false = float(np.log(self.clutter) - np.log(np.diff(self._box)).sum())
             log_hit, log_miss = float(np.log(self.detection)), float(np.log1p(-self.detection))
         all_false, others_false = (ops.where(n > 0, n * log_false, 0.0) for n in (count, count - 1.0))
         return ops.log_sum_exp([all_false + log_miss, others_false + log_reports + log_hit]) - self.clutter
 
-    def _simulate(self, generator: np.random.Generator) -> np.ndarray:
+    def simulate(self, source: GeneratorSource) -> np.ndarray:
+        generator = source.generator
         scan = generator.uniform(self._box[:, 0], self._box[:, 1], (generator.poisson(self.clutter), self.size))
         if generator.random() < self.detection:
-            scan = np.vstack([scan, np.ravel(self.report._draw(GeneratorSource(generator, None)))])
+            scan = np.vstack([scan, np.ravel(self.report.internals.draw(GeneratorSource(generator, None)))])
         return generator.permutation(scan)
 
     def _refuse(self) -> NoReturn:
         raise UnsupportedError("a scan has no fixed size, mean or covariance; use the bootstrap or the guided proposal")
 
-    def _draw(self, source: Source) -> list[Value]:
+    def draw(self, source: Source) -> list[Value]:
         self._refuse()
 
-    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+    def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
         self._refuse()
 
-    def _moments(self) -> Moments:
+    def moments(self) -> Moments:
         self._refuse()

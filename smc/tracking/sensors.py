@@ -10,8 +10,10 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.compiler.runtime.lanes import Source
-from smc.distributions import Distribution, Independent, Normal, StudentT
-from smc.distributions.base import Flags
+from smc.distributions import Distribution, Normal, StudentT
+from smc.distributions.base import Direct
+from smc.distributions.compound import IndependentInternals
+from smc.distributions.internals import Flags
 from smc.errors import ModelError, ParameterError
 from smc.model import Step
 from smc.tracking.motion import Part
@@ -19,22 +21,25 @@ from smc.tracking.motion import Part
 State = Mapping[str, Any]  # one particle's components, by name
 
 
-class Reading(Independent):
+class Reading(IndependentInternals, Direct):
     """Values with independent noises: normal, or Student's t given `df`. Those flagged in `angles` are angles."""
+
+    _names = ("noises",)
 
     def __init__(self, values: Sequence[Value], sds: Sequence[Value], df: float | None, angles: Sequence[bool]) -> None:
         pairs = zip(values, sds, strict=True)
-        super().__init__(*(Normal(value, sd) if df is None else StudentT(df, value, sd) for value, sd in pairs))
+        self.noises = [Normal(value, sd) if df is None else StudentT(df, value, sd) for value, sd in pairs]
+        super().__init__([noise.internals for noise in self.noises])
         self._angles = list(angles)
 
-    def _draw(self, source: Source) -> list[Value]:
-        return [ops.wrap(v) if angle else v for v, angle in zip(super()._draw(source), self._angles, strict=True)]
+    def draw(self, source: Source) -> list[Value]:
+        return [ops.wrap(v) if angle else v for v, angle in zip(super().draw(source), self._angles, strict=True)]
 
-    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
-        return super()._logpdf(values, present, self._angles)
+    def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        return super().log_density(values, present, self._angles)
 
     @property
-    def _circular(self) -> list[bool]:
+    def circular(self) -> list[bool]:
         return self._angles
 
 

@@ -12,9 +12,11 @@ from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.compiler.runtime.lanes import Source
 from smc.distributions import Distribution, Independent, Mixture, Normal
-from smc.distributions.base import Flags, Moments
+from smc.distributions.base import Direct
+from smc.distributions.internals import Flags, Moments
 from smc.errors import DataError, ParameterError, spell, suggestion
 from smc.model import Model, Step
+from smc.model.internals import ParticleInternals
 from smc.model.linear import LinearGaussian
 from smc.tracking.motion import Motion, Part
 from smc.tracking.scans import Returns, Scan
@@ -86,7 +88,10 @@ class Target(Model):
     initial_mean: Any
     initial_sd: Any
     reacquire: Any = None
-    _proposal_reads_row = True
+
+    @property
+    def internals(self) -> ParticleInternals[Target]:
+        return _TargetInternals(self)
 
     def __post_init__(self) -> None:
         if not isinstance(self.motion, Motion):
@@ -130,17 +135,19 @@ class Target(Model):
         return move if self.reacquire is None else self._searching(move, self._anew, _SEARCHING, step)
 
     def _searching(self, usual: Distribution, prior: list[np.ndarray], share: float, step: Step) -> Distribution:
-        sensor, y = _sensor_of(self.sensors, step), step._y
+        sensor, y = _sensor_of(self.sensors, step), step.internals.y
         width = len(sensor._box) if isinstance(sensor, Scan) else y.size
         if not y.size or not prior[1].all() or sensor._locate([0.0] * width, step) is None:
             return usual
         return Mixture([1.0 - share, share], [usual, _AtReports(Returns(y, width), sensor, prior, step)])
 
 
-class _AtReports(Distribution):
-    """x and y near one of the row's reports, and the rest from a normal `prior`, which stands in for padding."""
+class _TargetInternals(ParticleInternals[Target]):
+    proposal_reads_row = True
 
-    _scalar = False
+
+class _AtReports(Direct):
+    """x and y near one of the row's reports, and the rest from a normal `prior`, which stands in for padding."""
 
     def __init__(self, returns: Returns, sensor: Sensor, prior: list[np.ndarray], step: Step) -> None:
         self._returns, self._sensor, self._step, self.size = returns, sensor, step, len(prior[0])
@@ -153,19 +160,25 @@ class _AtReports(Distribution):
     def _rest(self) -> list[Distribution]:
         return [Normal(mean, sd) for mean, sd in zip(self._prior[0][2:], self._prior[1][2:], strict=True)]
 
-    def _draw(self, source: Source) -> list[Value]:
+    def draw(self, source: Source) -> list[Value]:
         report, real = self._returns.report(np.floor(source.uniform() * self._returns.count))
-        pairs = zip(self._near(report)._draw(source), self._plane._draw(source), strict=True)
-        return [ops.where(real, near, far) for near, far in pairs] + [part._draw(source)[0] for part in self._rest()]
+        pairs = zip(self._near(report).internals.draw(source), self._plane.internals.draw(source), strict=True)
+        return [ops.where(real, near, far) for near, far in pairs] + [
+            part.internals.draw(source)[0] for part in self._rest()
+        ]
 
-    def _logpdf(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
-        near, found = self._returns.log_sum(lambda report: self._near(report)._logpdf(values[:2]))
-        far = self._plane._logpdf(values[:2]) + np.log(self._returns.count - found)
-        rest = Independent(*self._rest())._logpdf(values[2:], None, angles and angles[2:]) if self.size > 2 else 0.0
+    def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        near, found = self._returns.log_sum(lambda report: self._near(report).internals.log_density(values[:2]))
+        far = self._plane.internals.log_density(values[:2]) + np.log(self._returns.count - found)
+        rest = (
+            Independent(*self._rest()).internals.log_density(values[2:], None, angles and angles[2:])
+            if self.size > 2
+            else 0.0
+        )
         return ops.log_sum_exp([near, far]) - np.log(self._returns.count) + rest
 
-    def _moments(self) -> Moments:
-        return Normal(*self._prior)._moments()
+    def moments(self) -> Moments:
+        return Normal(*self._prior).internals.moments()
 
 
 class LinearTarget(LinearGaussian):

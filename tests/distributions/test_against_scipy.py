@@ -59,7 +59,7 @@ def fit(draws, law):
 
 def draws_of(build, n=N, size=1, **options):
     def body(lane):
-        for k, value in enumerate(build(lane)._draw(lane)):
+        for k, value in enumerate(build(lane).internals.draw(lane)):
             lane.write(1, k, value)
 
     return run_body(body, [np.zeros(n)], size, key=7, **options)
@@ -89,7 +89,7 @@ def test_densities_match_compiled_and_not(kind, values, law):
 
 @each_case
 def test_moments_match(kind, values, law):
-    (mean,), ((variance,),) = kind(*values)._moments()
+    (mean,), ((variance,),) = kind(*values).internals.moments()
     if kind._is_angle or not np.isfinite(law.var()):
         assert variance > 0
     else:
@@ -104,7 +104,7 @@ def test_the_fit_test_can_fail():
 def test_new_values_do_not_recompile(kind):
     def body(lane):
         law = kind(*values)
-        lane.write(1, 0, law._logpdf(law._draw(lane)))
+        lane.write(1, 0, law.internals.log_density(law.internals.draw(lane)))
 
     known = []
     for values in [values for case, values, _ in CASES if case is kind]:  # noqa: B007
@@ -142,7 +142,7 @@ def test_multivariate_normal(cov):
 
 def test_missing_components_are_integrated_out():
     law = d.Independent(d.MultivariateNormal([1, 2, 3], COV), d.Poisson(2))
-    found = compiled(lambda *y: law._logpdf(y, [v == v for v in y]), [0.5], [np.nan], [2.0], [np.nan])
+    found = compiled(lambda *y: law.internals.log_density(y, [v == v for v in y]), [0.5], [np.nan], [2.0], [np.nan])
     assert found[0] == pytest.approx(stats.multivariate_normal([1, 3], COV[::2, ::2]).logpdf([0.5, 2]))
 
 
@@ -158,7 +158,7 @@ def test_categorical_mixture_and_independent():
     density = np.log(np.take(p, k.astype(int)) * (0.3 * stats.norm.pdf(x, -2) + 0.7 * stats.laplace.pdf(x, 3, 0.5)))
     assert np.allclose(law.logpdf(np.c_[k, x]), density)
     assert np.allclose(compiled(lambda *v: law.logpdf(v), k, x), density)
-    assert mixture._moments()[1][0][0] == pytest.approx(x.var(), rel=0.03)
+    assert mixture.internals.moments()[1][0][0] == pytest.approx(x.var(), rel=0.03)
 
 
 def test_a_point_mass_in_a_mixture_outranks_a_density():
@@ -169,7 +169,7 @@ def test_a_point_mass_in_a_mixture_outranks_a_density():
 @pytest.mark.parametrize("law", [d.Normal(3, 2), d.Laplace(3, 0.3), d.Uniform(0, 2 * np.pi), d.VonMises(1, 2)])
 def test_a_density_over_an_angle_integrates_to_one(law):
     grid = np.linspace(-np.pi, np.pi, 4001)[1:] - 1e-4
-    assert np.exp(law._logpdf([grid], angles=[True])).mean() * 2 * np.pi == pytest.approx(1, abs=1e-4)
+    assert np.exp(law.internals.log_density([grid], angles=[True])).mean() * 2 * np.pi == pytest.approx(1, abs=1e-4)
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)

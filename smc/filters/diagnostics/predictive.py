@@ -19,7 +19,8 @@ from smc.engine.extension import native_kernel
 from smc.engine.recipe import Columns, Layout
 from smc.engine.stages import Apply, Hook, Stage, Tally
 from smc.filters.diagnostics import genealogy
-from smc.model.base import BaseModel, State
+from smc.model.base import BaseModel
+from smc.model.internals import State
 from smc.model.step import Step
 from smc.timeline import FIRST, Situation
 
@@ -30,7 +31,9 @@ _ALARM = 3.0  # standard errors
 
 def stages(recipe: Any, situation: Situation, layout: Layout) -> list[Stage]:
     """To run first, on the cloud that the row began with. Each checked component's note becomes 1 plus its share."""
-    if situation.y_shape is None or (recipe.model._runs == "batch" and not hasattr(recipe.model, "sample_observation")):
+    if situation.y_shape is None or (
+        recipe.model.internals.batched and not hasattr(recipe.model, "sample_observation")
+    ):
         return []
     count, (_, scratch, note) = min(math.prod(situation.y_shape), MOST), layout.reserved["predictions"]
 
@@ -40,7 +43,7 @@ def stages(recipe: Any, situation: Situation, layout: Layout) -> list[Stage]:
 
         def simulate() -> list[Value]:
             x = recipe.draw_state(lane, model, rows) if situation.kind != FIRST and hasattr(recipe, "slots") else rows
-            return _below(model, model._next_state(x, step), step, count)
+            return _below(model, model.internals.next_state(x, step), step, count)
 
         for k, value in enumerate(lane.attempt(simulate, [0.0] * count)):
             lane.write(at.SCRATCH, scratch + k, value)
@@ -63,14 +66,14 @@ def _shares(weight_row: int, row: int, n: int) -> Apply:
 
 def _below(model: BaseModel, x: State, step: Step, count: int) -> list[Value]:
     """By component: 2 if a simulated observation is below the real one, 1 if above, 1.5 if equal; 0 if unchecked."""
-    law, y = model._observation(x, step), step._y
+    law, y = model.internals.observation(x, step), step.internals.y
     if hasattr(law.distribution, "_simulate"):  # it has no fixed size, as with a scan
         return [0.0] * count
-    with step._lane.within(law.context):
-        drawn = law.distribution._draw(step._lane)
+    with step.internals.lane.within(law.context):
+        drawn = law.distribution.draw(step.internals.lane)
     if len(drawn) != y.size:
         return [0.0] * count
-    angles = law.distribution._circular or [False] * y.size
+    angles = law.distribution.circular or [False] * y.size
     gaps = [ops.wrap(a - b) if angle else a - b for a, b, angle in zip(drawn, y.values, angles, strict=True)]
     return [where(gap < 0.0, 2.0, where(gap > 0.0, 1.0, where(gap == 0.0, 1.5, 0.0))) for gap in gaps[:count]]
 

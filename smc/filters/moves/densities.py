@@ -16,9 +16,8 @@ from smc.engine.stages import Hook, Stage
 from smc.errors import ArgumentError, UnsupportedError
 from smc.filters.moves import hooks
 from smc.filters.moves.window import Window, WindowMove
-from smc.filters.proposals.base import prior_law
-from smc.gaussian.linearise import has_atoms
-from smc.model.base import BaseModel, State
+from smc.model.base import BaseModel
+from smc.model.internals import State
 from smc.model.laws import Law
 from smc.model.step import Step
 from smc.timeline import FIRST, STAY
@@ -29,22 +28,22 @@ _MEND = "smc.Metropolis(), which proposes from the transition, needs none"
 
 def movable(law: Law, step: Step, name: str) -> Value:
     """Whether a state of this law can take a small step. A first state that cannot stays; a later one is an error."""
-    atoms = has_atoms(law.distribution) if law.has_density else True
-    if step._situation.kind == FIRST:
+    atoms = law.distribution.has_atoms if law.has_density else True
+    if step.internals.situation.kind == FIRST:
         return np.logical_not(atoms)
     if not law.has_density:
         raise UnsupportedError(f"{name} needs the transition's density, and {law.context} has none; {_MEND}")
     message = f"{name} needs a density over all components, and the transition's noise is singular; {_MEND}"
     if isinstance(atoms, bool | np.bool_) and atoms:
         raise UnsupportedError(message)
-    step._lane.require(np.logical_not(atoms), 0.0, UnsupportedError, message)
+    step.internals.lane.require(np.logical_not(atoms), 0.0, UnsupportedError, message)
     return True
 
 
 def continuous(law: Law, step: Step, name: str) -> list[bool]:
     """The components that a step may change."""
-    flags = [not flag for flag in law.distribution._discrete]
-    if not any(flags) and step._situation.kind != FIRST:
+    flags = [not flag for flag in law.distribution.discrete]
+    if not any(flags) and step.internals.situation.kind != FIRST:
         raise UnsupportedError(f"{name} moves continuous states, and {law.context} is discrete; use smc.Metropolis()")
     return flags
 
@@ -52,11 +51,13 @@ def continuous(law: Law, step: Step, name: str) -> list[bool]:
 def log_target(model: BaseModel, x: State, before: State, step: Step) -> Value:
     """A row's part in the log posterior. The observation is not asked about a state that the transition rules out."""
     prior: Value = 0.0
-    if step._situation.kind != STAY and (law := prior_law(model, before, step)).has_density:
-        prior = law.density(x)
-    if step._situation.kind == FIRST and law.has_density:
-        prior = ops.where(has_atoms(law.distribution), 0.0, prior)
-    return step._lane.guard(prior > -math.inf, lambda: [prior + model._log_likelihood(x, step)], [-math.inf])[0]
+    if step.internals.situation.kind != STAY and (law := model.internals.prior(before, step)).has_density:
+        prior = law.log_density(x)
+    if step.internals.situation.kind == FIRST and law.has_density:
+        prior = ops.where(law.distribution.has_atoms, 0.0, prior)
+    return step.internals.lane.guard(
+        prior > -math.inf, lambda: [prior + model.internals.log_likelihood(x, step)], [-math.inf]
+    )[0]
 
 
 def checked_scale(scale: Any) -> tuple[float, ...] | None:

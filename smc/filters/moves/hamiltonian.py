@@ -19,7 +19,6 @@ from smc.errors import ArgumentError
 from smc.filters.moves.base import bounded
 from smc.filters.moves.densities import ScaledMove, by_state, continuous, log_target, movable
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window
-from smc.filters.proposals.base import prior_law
 from smc.gaussian.linearise import angles_of, wrapped
 from smc.model.base import BaseModel
 from smc.model.step import Step
@@ -105,11 +104,11 @@ class Hamiltonian(ScaledMove):
 
 def _add_row(desk: Desk, model: BaseModel, step: Step) -> None:
     """Add a row's part of the log density and of its gradient."""
-    lane, size, opens = desk.lane, desk.window.size, step._situation.kind != STAY
+    lane, size, opens = desk.lane, desk.window.size, step.internals.situation.kind != STAY
     x, before, alive = desk.get(PROPOSED, HERE), desk.get(PROPOSED, BEFORE), desk[SCORE] > -math.inf
 
     def prepare() -> list[Value]:
-        law = prior_law(model, before, step)
+        law = model.internals.prior(before, step)
         free = movable(law, step, "Hamiltonian")
         flags = [where(free, float(flag), 0.0) for flag in continuous(law, step, "Hamiltonian")]
         return [*wrapped(x, angles_of(law)), *flags]

@@ -16,9 +16,9 @@ from smc.engine.recipe import Layout, Recipe, triangle
 from smc.engine.registers import MEANS, REPORT, TARGET
 from smc.engine.stages import Apply, Plan
 from smc.filters.moves.base import Move, record
-from smc.filters.proposals.base import prior_law
-from smc.gaussian.linearise import has_atoms, wrapped
-from smc.model.base import BaseModel, State
+from smc.gaussian.linearise import wrapped
+from smc.model.base import BaseModel
+from smc.model.internals import State
 from smc.model.step import Step
 from smc.timeline import FIRST, STAY, Situation
 
@@ -74,10 +74,10 @@ def _blurred(lane: Any, layout: Layout, x: State, width: float) -> list[Value]:
 
 def _plausibility(model: BaseModel, x: State, step: Step) -> Value:
     """-inf, or a failed check, at a state that the model rules out or could not move on from."""
-    density = model._log_likelihood(x, step)
-    if step._situation.kind == STAY:
+    density = model.internals.log_likelihood(x, step)
+    if step.internals.situation.kind == STAY:
         return density
-    law = prior_law(model, x, step)
-    if step._situation.kind == FIRST and law.has_density:
-        density = density + ops.where(has_atoms(law.distribution), 0.0, law.density(x))
+    law = model.internals.prior(x, step)
+    if step.internals.situation.kind == FIRST and law.has_density:
+        density = density + ops.where(law.distribution.has_atoms, 0.0, law.log_density(x))
     return density

@@ -19,9 +19,9 @@ from smc.engine.stages import Apply, Stage
 from smc.errors import ArgumentError, ModelError, UnsupportedError, spell
 from smc.filters.moves.densities import ScaledMove, by_state, continuous, log_target, movable
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window
-from smc.filters.proposals.base import prior_law
 from smc.gaussian.linearise import angles_of, wrapped
-from smc.model.base import BaseModel, State, as_argument
+from smc.model.base import BaseModel
+from smc.model.internals import State, as_argument
 from smc.model.laws import Law
 from smc.model.step import Step
 from smc.timeline import STAY, Situation
@@ -60,7 +60,7 @@ class Metropolis(ScaledMove):
 
     def _check(self, recipe: Recipe) -> None:
         super()._check(recipe)
-        if callable(self.proposal) and recipe.model._runs == "batch":
+        if callable(self.proposal) and recipe.model.internals.batched:
             raise UnsupportedError('A proposal function takes one particle, so it needs an smc.Model; on a BatchModel'
                                    ' use proposal="walk".')  # fmt: skip
 
@@ -119,12 +119,12 @@ class Metropolis(ScaledMove):
 
     def _weigh_row(self, desk: Desk, model: BaseModel, step: Step) -> None:
         """Propose the state that the row opens, if any, and add the row's part of the log acceptance ratio."""
-        lane, opens, old = desk.lane, step._situation.kind != STAY, desk.get(_CURRENT, HERE)
+        lane, opens, old = desk.lane, step.internals.situation.kind != STAY, desk.get(_CURRENT, HERE)
 
         def redraw() -> list[Value]:
-            new = model._next_state(desk.get(PROPOSED, BEFORE if opens else HERE), step)
+            new = model.internals.next_state(desk.get(PROPOSED, BEFORE if opens else HERE), step)
             new = mcmc.select(desk.get(_STEP, HERE)[0] > 0.0, new, old) if opens and self.lag > 1 else new
-            return [model._log_likelihood(new, step) - model._log_likelihood(old, step), *new]
+            return [model.internals.log_likelihood(new, step) - model.internals.log_likelihood(old, step), *new]
 
         def shift() -> list[Value]:
             before = desk.get(_CURRENT, BEFORE)
@@ -143,7 +143,7 @@ class Metropolis(ScaledMove):
         self, desk: Desk, model: BaseModel, old: State, before: State, step: Step
     ) -> tuple[list[Value], Value]:
         """A state to try, and the log of the chance of the way back over that of the way there."""
-        law, name = prior_law(model, before, step), "Metropolis with a walk or a proposal of your own"
+        law, name = model.internals.prior(before, step), "Metropolis with a walk or a proposal of your own"
         free = movable(law, step, name)
         if self.proposal == "walk":
             parts = zip(old, desk.get(_STEP, HERE), continuous(law, step, name), strict=True)
@@ -153,15 +153,15 @@ class Metropolis(ScaledMove):
         free = free & (desk.get(_STEP, HERE)[0] > 0.0) if self.lag > 1 else free
         there = self._own_law(model, old, step)
         new = there.draw()
-        (back,) = desk.lane.attempt(lambda: [self._own_law(model, new, step).density(old)], [-math.inf])
-        return mcmc.select(free, new, old), where(free, back - there.density(new), 0.0)
+        (back,) = desk.lane.attempt(lambda: [self._own_law(model, new, step).log_density(old)], [-math.inf])
+        return mcmc.select(free, new, old), where(free, back - there.log_density(new), 0.0)
 
     def _own_law(self, model: BaseModel, x: State, step: Step) -> Law:
-        with step._lane.within(context := "the move's proposal"):
+        with step.internals.lane.within(context := "the move's proposal"):
             found = self.proposal(as_argument(x), step)  # type: ignore[operator]
             if not isinstance(found, Distribution):
                 raise ModelError(f"{found!r:.80} was returned; return a distribution from smc.distributions")
-        return model._state_law(found, step, context, x)
+        return model.internals.state_law(found.internals, step, context, x)
 
 
 @functools.lru_cache(64)

@@ -17,7 +17,7 @@ from smc.compiler.runtime.kernel import Kernel, compile_kernel
 from smc.engine import registers as at
 from smc.errors import UnsupportedError
 from smc.gaussian.linearise import Linearised, Noise
-from smc.model.base import State, as_argument
+from smc.model.internals import State, as_argument
 from smc.model.laws import Law
 from smc.model.step import Step
 
@@ -29,28 +29,33 @@ _TRIALS = 3
 
 def score(model: Any, x: State, step: Step, unscented: bool) -> Value:
     """Roughly the log density of the row's observation given the state before, up to a constant."""
-    lane = step._lane
-    if hasattr(model, "look_ahead") and model._runs != "batch":
-        distribution, context = model._call("look_ahead", step, as_argument(x))
-        return Law(distribution, lane, context).observe(step._y)
-    law = model._transition(x, step)
-    if law.has_density and model._runs != "batch" and (noise := Noise(law)).size and _has_moments(model, noise, step):
+    lane = step.internals.lane
+    if hasattr(model, "look_ahead") and not model.internals.batched:
+        distribution, context = model.internals.call("look_ahead", step, as_argument(x))
+        return Law(distribution, lane, context).log_likelihood(step.internals.y)
+    law = model.internals.transition(x, step)
+    if (
+        law.has_density
+        and not model.internals.batched
+        and (noise := Noise(law)).size
+        and _has_moments(model, noise, step)
+    ):
         return lane.attempt(lambda: [_linearised(model, noise, step, unscented)], [LOWEST])[0]
-    trials = [model._log_likelihood(model._next_state(x, step), step) for _ in range(_TRIALS)]
+    trials = [model.internals.log_likelihood(model.internals.next_state(x, step), step) for _ in range(_TRIALS)]
     return ops.log_sum_exp(trials)
 
 
 def _has_moments(model: Any, noise: Noise, step: Step) -> bool:
     def probe() -> list[Value]:
-        law = model._observation(noise.state([0.0] * noise.size), step).distribution
+        law = model.internals.observation(noise.state([0.0] * noise.size), step).distribution
         try:
-            law._moments()
+            law.moments()
         except (UnsupportedError, NotImplementedError):
             lacking.append(law)
         return []
 
     lacking: list[Any] = []
-    step._lane.attempt(probe, [])
+    step.internals.lane.attempt(probe, [])
     return not lacking
 
 

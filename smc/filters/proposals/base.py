@@ -16,7 +16,8 @@ from smc.errors import ModelError, UnsupportedError, spell
 from smc.gaussian import factored
 from smc.gaussian.entries import plain
 from smc.gaussian.linearise import Linearised, Noise, Piece, wrapped
-from smc.model.base import BaseModel, State, as_argument
+from smc.model.base import BaseModel
+from smc.model.internals import State, as_argument
 from smc.model.laws import STATE_NOT_FINITE, Law
 from smc.model.linear import LinearGaussian, SwitchingLinear
 from smc.model.linear.affine import weighted_sum
@@ -30,14 +31,9 @@ _REFITS = {FIRST: 3, MOVE: 1}  # further Gauss-Newton steps; the first row's pri
 _DEFENCE = 0.1  # the share of draws left to the model's own law, where the Gaussian is only an approximation
 
 
-def prior_law(model: BaseModel, x: State, step: Step) -> Law:
-    """The law of the state that the step's row opens."""
-    return model._initial(step) if step._situation.kind == FIRST else model._transition(x, step)
-
-
 def check_proposal(name: str, model: BaseModel) -> None:
     owner = type(model).__name__
-    if name != "bootstrap" and model._runs == "batch":
+    if name != "bootstrap" and model.internals.batched:
         raise UnsupportedError(
             f"{spell(proposal=name)} needs the distributions of an smc.Model, and {owner} is a BatchModel, whose"
             f" methods are black boxes; {spell(auxiliary=True)} and move=smc.Metropolis() work with those."
@@ -54,26 +50,26 @@ def proposal_for(name: str, model: BaseModel, situation: Any) -> Proposal | None
     if name == "bootstrap" or situation.kind == STAY or situation.y_shape is None:
         return None
     if name == "guided":
-        return None if situation.partial and not model._proposal_reads_row else _guided
+        return None if situation.partial and not model.internals.proposal_reads_row else _guided
     return functools.partial(_gaussian, name)
 
 
 def _guided(model: Any, x: State, step: Step) -> tuple[list[Value], Value]:
-    first, prior = step._situation.kind == FIRST, prior_law(model, x, step)
+    first, prior = step.internals.situation.kind == FIRST, model.internals.prior(x, step)
     if first and not hasattr(model, "initial_proposal"):
         return prior.draw(), 0.0
-    y = None if model._proposal_reads_row else step._y.given
+    y = None if model.internals.proposal_reads_row else step.internals.y.given
     given = [y] if first else [as_argument(x), y]
-    distribution, context = model._call("initial_proposal" if first else "proposal", step, *given)
-    guide = model._state_law(distribution, step, context, x)
+    distribution, context = model.internals.call("initial_proposal" if first else "proposal", step, *given)
+    guide = model.internals.state_law(distribution, step, context, x)
     new = guide.draw()
-    ratio = prior.density(new) - guide.density(new)
-    alike = (distribution._singular == prior.distribution._singular) & (
-        distribution._discrete == prior.distribution._discrete
+    ratio = prior.log_density(new) - guide.log_density(new)
+    alike = (distribution.singular == prior.distribution.singular) & (
+        distribution.discrete == prior.distribution.discrete
     )
-    with step._lane.within(context):
-        step._lane.require(alike, 0.0, ModelError, f"the result must be discrete, or have no noise, just where that of"
-                           f" {prior.context} is or has, or the weights would be wrong")  # fmt: skip
+    rule = f"the result must be discrete, or have no noise, just where that of {prior.context} is or has"
+    with guide.lane.within(context):
+        guide.lane.require(alike, 0.0, ModelError, f"{rule}, or the weights would be wrong")
     return new, ratio
 
 
@@ -83,7 +79,7 @@ def _gaussian(name: str, model: Any, x: State, step: Step) -> tuple[list[Value],
     Unless the model is linear and Gaussian, some draws come from the move itself, which bounds the weights
     (Hesterberg, 1995). So do all of them where the update fails, or tells nothing.
     """
-    lane, prior, first = step._lane, prior_law(model, x, step), step._situation.kind == FIRST
+    lane, prior, first = step.internals.lane, model.internals.prior(x, step), step.internals.situation.kind == FIRST
     if not prior.has_density:
         if first:
             return prior.draw(), 0.0
@@ -126,19 +122,19 @@ def _steering(model: Any, noise: Noise, step: Step, unscented: bool) -> tuple[Va
     def update() -> list[Value]:
         linear = Linearised(model, noise, step, unscented)
         belief = linear.conditioned()[0]
-        for _ in range(0 if once else _REFITS[step._situation.kind]):
+        for _ in range(0 if once else _REFITS[step.internals.situation.kind]):
             linear = Linearised(model, noise, step, False, [plain(m) for m in belief.mean])
             belief = linear.conditioned()[0]
         mean, scales = [plain(m) for m in belief.mean], [plain(scale) for scale in belief.scales]
         least = functools.reduce(np.minimum, scales)
-        step._lane.require((least > 1e-30) & (least < 1.0), least, ModelError, "the update is of no use")
+        step.internals.lane.require((least > 1e-30) & (least < 1.0), least, ModelError, "the update is of no use")
         share: Value = _DEFENCE
         if linear.is_gaussian and all(piece.law is None for piece in noise.pieces):
             misfit = linear.misfit([m + math.cos(2.4 * k) for k, m in enumerate(mean)])  # a point in no special line
             share = where(misfit < 0.01, misfit * (_DEFENCE / 0.01), _DEFENCE)
         return [share, *mean, *map(np.sqrt, scales), *map(plain, belief.lower[below])]
 
-    share, *found = step._lane.attempt(update, [1.0, *[0.0] * size, *[1.0] * size, *[0.0] * len(below[0])])
+    share, *found = step.internals.lane.attempt(update, [1.0, *[0.0] * size, *[1.0] * size, *[0.0] * len(below[0])])
     lower = np.eye(size).astype(object)
     lower[below] = found[2 * size :]
     return share, found[:size], lower, found[size : 2 * size]
@@ -161,7 +157,7 @@ def _own_draw(noise: Noise, normals: Sequence[Value], prior: Law) -> tuple[list[
         if piece.law is None:
             continue
         with prior.lane.within(prior.context):
-            drawn = piece.law._draw(prior.lane)
+            drawn = piece.law.draw(prior.lane)
         gaps = wrapped([a - b for a, b in zip(drawn, piece.mean, strict=True)], noise.angles[rows])
         state[rows] = [
             m + g if a else d for d, m, g, a in zip(drawn, piece.mean, gaps, noise.angles[rows], strict=True)
@@ -178,7 +174,7 @@ def _own_density(noise: Noise, z: Sequence[Value], state: Sequence[Value], prior
         if piece.law is None:
             terms += [-0.5 * value * value for value in z[columns]]
             continue
-        density = Law(piece.law, prior.lane, prior.context, noise.angles[rows]).density(state[rows])
+        density = Law(piece.law, prior.lane, prior.context, noise.angles[rows]).log_density(state[rows])
         for value, mean, angle in zip(state[rows], piece.mean, noise.angles[rows], strict=True):
             density = where(abs(value - mean) <= math.pi, density, -math.inf) if angle else density
         terms += [density, *(np.log(row[k]) + HALF_LOG_TAU for k, row in enumerate(piece.factor))]

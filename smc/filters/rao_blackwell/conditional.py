@@ -22,7 +22,7 @@ from smc.gaussian.factored import Belief
 from smc.gaussian.storage import Slots
 from smc.gaussian.unrolled import NOT_FINITE, as_move, as_sensor, check_finite, first_belief, weigh
 from smc.model.laws import STATE_NOT_FINITE
-from smc.model.linear.conditional import ConditionallyLinear, Drift, independent_parts, is_normal, tied_noise
+from smc.model.linear.conditional import ConditionallyLinear, Drift, tied_noise
 from smc.model.step import Step
 from smc.timeline import FIRST, MOVE, Situation
 
@@ -33,8 +33,8 @@ class MixedRecipe(KalmanRecipe):
     advice = "more particles, or a wider R"
 
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
-        size = self.model._state_size(situation, row)
-        sampled, names, angles = self.model._layout  # type: ignore[attr-defined]
+        size = self.model.internals.state_size(situation, row)
+        sampled, names, angles = self.model.internals.layout  # type: ignore[attr-defined]
         slots = Slots(size - sampled, sampled, stores_cov=not is_small(size - sampled, 1))
         return self._layout(slots, names, angles, self.n_particles)
 
@@ -57,18 +57,18 @@ class MixedRecipe(KalmanRecipe):
 
 def mixed_step(model: ConditionallyLinear, step: Step, z: list[Value], belief: Belief) -> tuple[Any, Belief, Value]:
     """One row for one particle: the new `z`, the new belief, and the log density of the observation."""
-    kind, size, evidence = step._situation.kind, len(belief.mean), 0.0
+    kind, size, evidence = step.internals.situation.kind, len(belief.mean), 0.0
     if kind == FIRST:
-        z = model._first(step).draw()
-        belief = first_belief(as_move(model._linear(z, step, "start", size)))
+        z = model.internals.first(step).draw()
+        belief = first_belief(as_move(model.internals.linear(z, step, "start", size)))
     elif kind == MOVE:
-        drift = model._drift(z, step, size)
+        drift = model.internals.drift(z, step, size)
         z, belief = _draw_sampled(model, step, drift, belief)
-        belief = factored.predict(belief, as_move(model._linear_move(drift, z, step, size)))
-    if step._situation.y_shape is not None:
-        sensor = model._linear(z, step, "sensor", size)
+        belief = factored.predict(belief, as_move(model.internals.linear_move(drift, z, step, size)))
+    if step.internals.situation.y_shape is not None:
+        sensor = model.internals.linear(z, step, "sensor", size)
         belief, evidence = weigh(
-            belief, [as_sensor(sensor, step._y)], [sensor.label], 0, model._layout.angles[len(z) :]
+            belief, [as_sensor(sensor, step.internals.y)], [sensor.label], 0, model.internals.layout.angles[len(z) :]
         )
     check_finite(belief)
     return z, belief, evidence
@@ -76,17 +76,19 @@ def mixed_step(model: ConditionallyLinear, step: Step, z: list[Value], belief: B
 
 def _draw_sampled(model: ConditionallyLinear, step: Step, drift: Drift, belief: Belief) -> tuple[list[Value], Belief]:
     """The new `z`, with the linear states integrated out; and the belief in them, of which `z`'s move tells."""
-    lane, size = step._lane, len(belief.mean)
+    lane, size = step.internals.lane, len(belief.mean)
     if drift.coupling is None:
-        return model._state_law(drift.law, step, drift.context, None).draw(), belief
+        return model.internals.state_law(drift.law, step, drift.context, None).draw(), belief
     move = as_move(tied_noise(drift, size)[1])
     mean, lower, scales = factored.predict(belief, move)
     noise = lower @ np.array([lane.normal() * np.sqrt(plain(scale)) for scale in scales], object)
     belief = factored.condition(belief, factored.sensor_from(move, 0.0), -noise, [False] * size)[0]
     tied, z = iter(mean + noise), []
     with lane.within(drift.context):
-        for part in independent_parts(drift.law):
-            z += [plain(next(tied)) for _ in range(part.size)] if is_normal(part) else part._draw(lane)
+        for part in drift.law.independent_parts():
+            z += [plain(next(tied)) for _ in range(part.size)] if part.is_normal else part.draw(lane)
         total = ops.total(abs(value) for value in z)
         lane.require(total < math.inf, total, ModelError, STATE_NOT_FINITE)
-    return [ops.wrap(value) if angle else value for value, angle in zip(z, model._layout.angles, strict=False)], belief
+    return [
+        ops.wrap(value) if angle else value for value, angle in zip(z, model.internals.layout.angles, strict=False)
+    ], belief

@@ -65,6 +65,6 @@ def _recipe(model: Any, n: int, proposal: str, compile: bool) -> KalmanRecipe:
             f"RaoBlackwellFilter takes a SwitchingLinear or a ConditionallyLinear, and {type(model).__name__} is "
             f"neither; use {spell('smc.ParticleFilter')}."
         )
-    for mode in getattr(model, "_modes", [model]):
+    for mode in model.internals.modes:
         check_linear(mode)
     return SwitchingRecipe(model, n, proposal, compile=compile)

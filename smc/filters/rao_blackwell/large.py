@@ -45,7 +45,7 @@ def looped_kernel(recipe: KalmanRecipe, situation: Situation, layout: Layout) ->
     def work(frame: np.ndarray, _: int, count: int) -> None:
         lane, evidence, parents = PythonLane(frame, count), np.zeros(count), np.arange(count)
         lane.move_to(slice(0, count))
-        y, own, nothing = Step(lane, situation)._y, frame.copy(), no_move(slots.size)
+        y, own, nothing = Step(lane, situation).internals.y, frame.copy(), no_move(slots.size)
         source, target = (rows_at(lane, port, slots.sampled, slots.mode_row) for port in (SOURCE, TARGET))
         for start in range(0, count, BLOCK):
             bind(own, SCRATCH, entries)
@@ -69,28 +69,31 @@ def looped_kernel(recipe: KalmanRecipe, situation: Situation, layout: Layout) ->
 
 def _draw_and_map(recipe: KalmanRecipe, lane: Any, model: Any, step: Step) -> tuple[list[Value], dict[str, Affine]]:
     """The new `z`, and the maps that the row has: what `z`'s move "told" of the linear states, "move" and "sensor"."""
-    slots, kind, maps = recipe.slots, step._situation.kind, {}
+    slots, kind, maps = recipe.slots, step.internals.situation.kind, {}
     z = [lane.read(SOURCE, row) for row in range(slots.sampled)]
     if kind == FIRST:
-        z = model._first(step).draw()
-        maps["move"] = model._linear(z, step, "start", slots.size)
+        z = model.internals.first(step).draw()
+        maps["move"] = model.internals.linear(z, step, "start", slots.size)
     elif kind == MOVE:
-        drift = model._drift(z, step, slots.size)
-        z = model._state_law(drift.law, step, drift.context, None).draw()
+        drift = model.internals.drift(z, step, slots.size)
+        z = model.internals.state_law(drift.law, step, drift.context, None).draw()
         if drift.coupling is not None:
             x = recipe.draw_state(lane, model, [lane.read(SOURCE, row) for row in range(slots.n_rows)])[len(z) :]
             z = [weighted_sum(row, x, value) for row, value in zip(drift.coupling.tolist(), z, strict=True)]
-            z = [ops.wrap(value) if angle else value for value, angle in zip(z, model._layout.angles, strict=False)]
+            z = [
+                ops.wrap(value) if angle else value
+                for value, angle in zip(z, model.internals.layout.angles, strict=False)
+            ]
             tied, told = tied_noise(drift, slots.size)
             errors = np.array([mean - z[k] for k, mean in zip(tied, told.offset, strict=True)], object)
             # A component that neither the linear states nor any noise can move tells nothing.
             rows = [k for k, row in enumerate(told.matrix) if not all(is_number(v, 0) for v in (*row, told.cov[k, k]))]
-            angles = tuple(model._layout.angles[tied[k]] for k in rows)
+            angles = tuple(model.internals.layout.angles[tied[k]] for k in rows)
             maps["told"] = Affine(told.matrix[rows], errors[rows], told.cov[np.ix_(rows, rows)], told.label, angles)
-        maps["move"] = model._linear_move(drift, z, step, slots.size)
-    if step._situation.y_shape is not None:
-        maps["sensor"] = model._linear(z, step, "sensor", slots.size)
-        check_size(step._y, maps["sensor"])
+        maps["move"] = model.internals.linear_move(drift, z, step, slots.size)
+    if step.internals.situation.y_shape is not None:
+        maps["sensor"] = model.internals.linear(z, step, "sensor", slots.size)
+        check_size(step.internals.y, maps["sensor"])
     return z, maps
 
 

@@ -50,14 +50,18 @@ class Pattern:
         constants = np.concatenate([self._values, known.constants[len(self._values) :]])
         return Kernel(known.words[0], constants, known.checks)
 
-    def _maps(self, which: str, step: Step, size: int) -> list[Affine]:
+    @property
+    def internals(self) -> Pattern:
+        return self
+
+    def maps(self, which: str, step: Step, size: int) -> list[Affine]:
         parts = zip(*(self._traced[which, k] for k in range(3)), self._given[which], strict=True)
         return [Affine(matrix, offset, cov, given.label, given.angles) for matrix, offset, cov, given in parts]
 
-    def _switch(self, step: Step) -> np.ndarray:
+    def switch(self, step: Step) -> np.ndarray:
         return self._traced["shares", 1]
 
-    def _first_shares(self, step: Step) -> np.ndarray:
+    def first_shares(self, step: Step) -> np.ndarray:
         return self._traced["shares", 1][0]  # type: ignore[no-any-return]
 
 
@@ -65,14 +69,16 @@ def pattern_of(model: Any, situation: Situation, size: int) -> Pattern | None:
     """None if anything that rows of this situation need depends on the step."""
     kind, shares = situation.kind, None
     needed = ["start"] * (kind == FIRST) + ["move"] * (kind == MOVE) + ["sensor"] * (situation.y_shape is not None)
-    modes = getattr(model, "_modes", [model])
-    if not all(which in mode._constant_maps for mode in modes for which in needed):
+    modes = model.internals.modes
+    if not model.internals.traceable or not all(
+        which in mode.internals.constant_maps for mode in modes for which in needed
+    ):
         return None
     if len(modes) > 1 and kind in (FIRST, MOVE):
-        shares = model._constant_start if kind == FIRST else model._constant_switch
+        shares = model.internals.constant_start if kind == FIRST else model.internals.constant_switch
         if shares is None:
             return None
-    return Pattern(model, {which: model._maps(which, None, size) for which in needed}, shares)
+    return Pattern(model, {which: model.internals.maps(which, None, size) for which in needed}, shares)
 
 
 def _kinds(stack: np.ndarray, part: int) -> np.ndarray:

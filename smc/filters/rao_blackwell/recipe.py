@@ -37,7 +37,7 @@ class KalmanRecipe(Recipe):
 
     def _layout(self, slots: Slots, names: tuple[str, ...], angles: Sequence[bool], capacity: int) -> Layout:
         self.slots, derived = slots, None if slots.stores_cov else _live_cov(slots)
-        modes = slots.mode_row if slots.has_mode else 0, self.model._mode_names
+        modes = slots.mode_row if slots.has_mode else 0, self.model.internals.mode_names
         return Layout(names, tuple(angles), slots.n_rows, len(names) + slots.packed, capacity, *modes, derived=derived)
 
     @property

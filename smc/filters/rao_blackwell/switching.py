@@ -43,19 +43,19 @@ class SwitchingRecipe(KalmanRecipe):
 
     def __init__(self, model: Any, n_particles: int, proposal: str, *, compile: bool = True) -> None:
         super().__init__(model, n_particles, compile=compile)
-        self.n_modes = len(model._mode_names) or 1
+        self.n_modes = len(model.internals.mode_names) or 1
         self.proposal = proposal if self.n_modes > 1 else "prior"
         self.looks_ahead, self.can_collapse = self.proposal != "prior", self.proposal != "enumerate"
         self._factors = Factors()
 
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
-        model, has_mode = self.model, bool(self.model._mode_names)
-        size = model._linear_size(situation, row)  # type: ignore[attr-defined]
-        looped = model._runs != "traced" or not self.builder.compile or not is_small(size, 1)
-        self.looped, self.angles = looped, model._angle_flags(size + has_mode)[:size]
+        model, has_mode = self.model, bool(self.model.internals.mode_names)
+        size = model.internals.linear_size(situation, row)  # type: ignore[attr-defined]
+        looped = not model.internals.traceable or not self.builder.compile or not is_small(size, 1)
+        self.looped, self.angles = looped, model.internals.angle_flags(size + has_mode)[:size]
         capacity = self.n_particles * (self.n_modes if self.proposal == "enumerate" else 1)
         return self._layout(
-            Slots(size, 0, has_mode, looped), model._state_names(size + has_mode), self.angles, capacity
+            Slots(size, 0, has_mode, looped), model.internals.state_names(size + has_mode), self.angles, capacity
         )
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
@@ -104,8 +104,8 @@ class SwitchingRecipe(KalmanRecipe):
         """Draw the mode, from the switch alone or given the observation too, and take its Kalman step."""
         belief, log_weight = steps.read(SOURCE), lane.read(SOURCE, layout.n_rows)
         mode = lane.read(SOURCE, layout.mode_row) if self.n_modes > 1 else 0.0
-        observed, foreseen = step._situation.y_shape is not None, None
-        if self.n_modes > 1 and step._situation.kind != STAY:
+        observed, foreseen = step.internals.situation.y_shape is not None, None
+        if self.n_modes > 1 and step.internals.situation.kind != STAY:
             shares = mode_shares(model, step, mode)
             if observed and self.proposal == "optimal":
                 shares, foreseen = _given_y(model, step, steps, belief, shares)
@@ -117,7 +117,7 @@ class SwitchingRecipe(KalmanRecipe):
 
     def _branch(self, layout: Layout, lane: Any, model: Any, step: Step, steps: Any) -> None:
         """Child c has parent c % N and mode c // N. At the first row there is one parent."""
-        n, kind = float(self.n_particles), step._situation.kind
+        n, kind = float(self.n_particles), step.internals.situation.kind
         mode = np.floor((lane.index + 0.5) / n)
         parent = lane.index - mode * n
         before, log_weight = (
@@ -129,7 +129,7 @@ class SwitchingRecipe(KalmanRecipe):
         log_weight = log_weight + np.log(share)
         idle = log_weight == -math.inf
         belief, evidence = steps.advance(steps.read(SOURCE, parent, self.n_particles), mode, idle)
-        if step._situation.y_shape is not None:
+        if step.internals.situation.y_shape is not None:
             log_weight = ops.where(idle, log_weight, reweighed(lane, log_weight, counted(model, step, evidence)))
         self._write(layout, lane, steps, belief, mode, log_weight)
 
@@ -150,9 +150,9 @@ def _pruning() -> Kernel:
 
 def mode_shares(model: Any, step: Step, before: Value) -> list[Value]:
     """The probability of each mode at the step's row, given the mode `before` it."""
-    if step._situation.kind == FIRST:
-        return list(model._first_shares(step).tolist())
-    return [pick(before, column) for column in model._switch(step).T.tolist()]
+    if step.internals.situation.kind == FIRST:
+        return list(model.internals.first_shares(step).tolist())
+    return [pick(before, column) for column in model.internals.switch(step).T.tolist()]
 
 
 def draw_mode(lane: Any, shares: Sequence[Value]) -> Value:

@@ -16,7 +16,6 @@ class Assembled(Model):
 
     _required: ClassVar[tuple[str, ...]] = ()
     _optional: ClassVar[tuple[str, ...]] = ()
-    _methods: Any = ()
 
     def _assemble(self, parts: dict[str, Any], fields: dict[str, Any]) -> None:
         given = {name: part for name, part in parts.items() if part is not None}

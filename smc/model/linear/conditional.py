@@ -10,11 +10,13 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.frontend import arrays, linalg
 from smc.compiler.ops import Value
-from smc.distributions import Dirac, Distribution, Independent, MultivariateNormal, Normal, WrappedNormal
+from smc.distributions.compound import IndependentInternals
+from smc.distributions.internals import DistributionInternals
 from smc.errors import ModelError, in_context, suggestion
 from smc.model import Model, Step
-from smc.model.base import State, as_argument, unwritten
+from smc.model.base import unwritten
 from smc.model.hints import call_with_hints
+from smc.model.internals import ParticleInternals, State, as_argument
 from smc.model.laws import DirectLane, Law
 from smc.model.linear.affine import Affine, as_matrix, is_number, numbers, weighted_sum
 from smc.model.linear.gaussian import LinearGaussian
@@ -33,7 +35,7 @@ class Layout(NamedTuple):
 class Drift(NamedTuple):
     """The move of the sampled states: a draw from `law`, plus `coupling @ x`, where that is not None."""
 
-    law: Distribution
+    law: DistributionInternals
     coupling: np.ndarray | None
     cross_covariance: np.ndarray | None
     context: str
@@ -47,7 +49,9 @@ class ConditionallyLinear(Model):
     either `z` alone or all of them.
     """
 
-    _methods = ("initial", "transition", "linear")
+    @property
+    def internals(self) -> ConditionalInternals:
+        return ConditionalInternals(self)
 
     @unwritten
     def linear(self, z: Any, step: Step) -> Any:
@@ -65,49 +69,53 @@ class ConditionallyLinear(Model):
         """The covariance of the noise in `x`'s move (rows) with that in `z`'s (columns); None if there is none."""
         return None
 
-    # Algorithms read the model through these, with a traced step or a plain one.
 
-    def _linear(self, z: State, step: Step, which: str, size: int | None = None) -> Affine:
+class ConditionalInternals(ParticleInternals[ConditionallyLinear]):
+    """How algorithms read a conditionally linear model, with a traced step or a plain one."""
+
+    required_methods = ("initial", "transition", "linear")
+
+    def linear(self, z: State, step: Step, which: str, size: int | None = None) -> Affine:
         """The "start", "move" or "sensor" of the linear states, given the row's `z`."""
-        with step._lane.within(f"{type(self).__name__}.linear"):
+        with step.internals.lane.within(f"{self.name}.linear"):
             model = self._linear_model(z, step)
             made = model._map(which, step, size or model._size, "the LinearGaussian")
             if which != "sensor" and size not in (None, len(made.cov)):
                 raise ModelError(f"the linear states had size {size}, and now have {len(made.cov)}")
         if which != "sensor" and size is not None:
-            return made._replace(angles=tuple(self._layout.angles[len(z) :]))
+            return made._replace(angles=tuple(self.layout.angles[len(z) :]))
         if which == "sensor" and not model.angles:
-            return made._replace(angles=model._observed_angles(made.matrix, self._layout.angles[len(z) :], "linear"))
+            return made._replace(angles=model._observed_angles(made.matrix, self.layout.angles[len(z) :], "linear"))
         return made
 
     def _linear_model(self, z: State, step: Step) -> LinearGaussian:
-        model = call_with_hints(self.linear, [as_argument(z)], step)
+        model = call_with_hints(self.model.linear, [as_argument(z)], step)
         if not isinstance(model, LinearGaussian):
             raise ModelError(f"{model!r:.80} was returned; return an smc.LinearGaussian")
         return model
 
-    def _drift(self, z: State, step: Step, size: int) -> Drift:
+    def drift(self, z: State, step: Step, size: int) -> Drift:
         """How the sampled states move on from `z`, beside `size` linear states."""
-        law, context = self._call("transition", step, as_argument(z), may_draw=True)
+        law, context = self.call("transition", step, as_argument(z), may_draw=True)
         if law.size != len(z):
             raise in_context(ModelError(f"the new z has size {law.size} but z has size {len(z)}"), context)
         found = []
         for method, shape in (("coupling", (len(z), size)), ("cross_covariance", (size, len(z)))):
-            with step._lane.within(f"{type(self).__name__}.{method}"):
-                value = getattr(self, method)(as_argument(z), step)
+            with step.internals.lane.within(f"{self.name}.{method}"):
+                value = getattr(self.model, method)(as_argument(z), step)
                 reason = f"as z has size {len(z)} and x has size {size}"
                 found.append(None if value is None else as_matrix(numbers(value, method), *shape, method, reason))
         return Drift(law, found[0], found[1], context)
 
-    def _linear_move(self, drift: Drift, z: State, step: Step, size: int) -> Affine:
+    def linear_move(self, drift: Drift, z: State, step: Step, size: int) -> Affine:
         """The move of `x`, given also that the sampled states came to `z`, which tells of noise that they share."""
-        move = self._linear(z, step, "move", size)
+        move = self.linear(z, step, "move", size)
         if drift.cross_covariance is None:
             return move
         tied, noise = tied_noise(drift, size)
         cross, root = drift.cross_covariance[:, tied], linalg.cholesky(noise.cov.tolist())
         gaps = [
-            ops.wrap(z[k] - m) if self._layout.angles[k] else z[k] - m for k, m in zip(tied, noise.offset, strict=True)
+            ops.wrap(z[k] - m) if self.layout.angles[k] else z[k] - m for k, m in zip(tied, noise.offset, strict=True)
         ]
         shared, A = (np.array([_whiten(root, row) for row in part], object) for part in (cross, noise.matrix.T))
         cov = move.cov - shared @ shared.T
@@ -121,88 +129,79 @@ class ConditionallyLinear(Model):
         return Affine(matrix, offset, cov, "Q, less what cross_covariance explains,", move.angles)
 
     @property
-    def _layout(self) -> Layout:
-        if "_known_layout" not in vars(self):
-            raise ModelError(f"{type(self).__name__} has not been given its first row")
-        return vars(self)["_known_layout"]
+    def layout(self) -> Layout:
+        if "_known_layout" not in vars(self.model):
+            raise ModelError(f"{self.name} has not been given its first row")
+        return vars(self.model)["_known_layout"]
 
-    def _lay_out(self, first: Distribution, step: Step) -> None:
+    def _lay_out(self, first: DistributionInternals, step: Step) -> None:
         """Only the linear model can tell its size and names, so it is asked once, at a draw of the first `z`."""
-        lane = step._lane
-        if "_known_layout" in vars(self) and not isinstance(lane, DirectLane):
+        lane = step.internals.lane
+        if "_known_layout" in vars(self.model) and not isinstance(lane, DirectLane):
             return
-        z = first._draw(DirectLane(np.random.default_rng(0), ()) if isinstance(lane, DirectLane) else lane)
-        with lane.within(f"{type(self).__name__}.linear"):
+        z = first.draw(DirectLane(np.random.default_rng(0), ()) if isinstance(lane, DirectLane) else lane)
+        with lane.within(f"{self.name}.linear"):
             model = self._linear_model(z, step)
-            size = len(model._start(step).cov)
-        own = (self.states,) if isinstance(self.states, str) else self.states
+            size = len(model.internals.mode_map(0, "start", step, None).cov)
+        own = (self.model.states,) if isinstance(self.model.states, str) else self.model.states
         names = tuple(own or (["z"] if len(z) == 1 else [f"z{k}" for k in range(len(z))]))
-        names += model._state_names(size) if len(names) == len(z) else ()
+        names += model.internals.state_names(size) if len(names) == len(z) else ()
         if not len(names) == len(set(names)) == len(z) + size:
             raise ModelError(
-                f"{type(self).__name__} has {len(z)} sampled and {size} linear states, which need different names; "
-                f"got {names}"
+                f"{self.name} has {len(z)} sampled and {size} linear states, which need different names; got {names}"
             )
-        angles = (self.angles,) if isinstance(self.angles, str) else self.angles
+        angles = (self.model.angles,) if isinstance(self.model.angles, str) else self.model.angles
         if unknown := [angle for angle in angles if angle not in names]:
-            owner = type(self).__name__
+            owner = self.name
             raise ModelError(
                 f"{owner}.angles has {unknown[0]!r}, which is not in states. {suggestion(unknown[0], names)}"
             )
-        inner = [False] * len(z) + model._angle_flags(size)
-        vars(self)["_known_layout"] = Layout(
+        inner = [False] * len(z) + model.internals.angle_flags(size)
+        vars(self.model)["_known_layout"] = Layout(
             len(z), names, [a or n in angles for a, n in zip(inner, names, strict=True)]
         )
 
     # To a plain particle filter, the state is z and x end to end.
 
-    def _state_size(self, situation: Situation, row: Any, n: int = 1) -> int:
-        super()._state_size(situation, row, n)
-        return len(self._layout.names)
+    def state_size(self, situation: Situation, row: Any, n: int = 1) -> int:
+        super().state_size(situation, row, n)
+        return len(self.layout.names)
 
-    def _state_names(self, size: int) -> tuple[str, ...]:
-        return self._layout.names
+    def state_names(self, size: int) -> tuple[str, ...]:
+        return self.layout.names
 
-    def _angle_flags(self, size: int) -> list[bool]:
-        return self._layout.angles[:size]
+    def angle_flags(self, size: int) -> list[bool]:
+        return self.layout.angles[:size]
 
-    def _first(self, step: Step) -> Law:
+    def first(self, step: Step) -> Law:
         """The law of the first `z`."""
-        law, context = self._call("initial", step, may_draw=True)
+        law, context = self.call("initial", step, may_draw=True)
         self._lay_out(law, step)
-        return self._state_law(law, step, context, None)
+        return self.state_law(law, step, context, None)
 
-    def _initial(self, step: Step) -> Law:
-        first = self._first(step)
-        size, shift = len(self._layout.names), [0.0] * self._layout.sampled
-        law = Chained(first.distribution, shift, lambda z: Gaussian(self._linear(z, step, "start"), ()), size)
-        return self._state_law(law, step, first.context, None)
+    def initial(self, step: Step) -> Law:
+        first = self.first(step)
+        size, shift = len(self.layout.names), [0.0] * self.layout.sampled
+        law = Chained(first.distribution, shift, lambda z: Gaussian(self.linear(z, step, "start"), ()), size)
+        return self.state_law(law, step, first.context, None)
 
-    def _transition(self, x: State, step: Step) -> Law:
-        n = self._layout.sampled
-        rest, drift = x[n:], self._drift(x[:n], step, len(x) - n)
+    def transition(self, x: State, step: Step) -> Law:
+        n = self.layout.sampled
+        rest, drift = x[n:], self.drift(x[:n], step, len(x) - n)
         shift = [0.0] * n if drift.coupling is None else [weighted_sum(row, rest) for row in drift.coupling.tolist()]
-        law = Chained(drift.law, shift, lambda z: Gaussian(self._linear_move(drift, z, step, len(rest)), rest), len(x))
-        return self._state_law(law, step, drift.context, x)
+        law = Chained(drift.law, shift, lambda z: Gaussian(self.linear_move(drift, z, step, len(rest)), rest), len(x))
+        return self.state_law(law, step, drift.context, x)
 
-    def _observation(self, x: State, step: Step) -> Law:
-        n = self._layout.sampled
-        law = Gaussian(self._linear(x[:n], step, "sensor", len(x) - n), x[n:])
-        return Law(law, step._lane, f"{type(self).__name__}.linear")
-
-
-def independent_parts(law: Distribution) -> list[Distribution]:
-    return [inner for part in law.parts for inner in independent_parts(part)] if isinstance(law, Independent) else [law]
-
-
-def is_normal(law: Distribution) -> bool:
-    return isinstance(law, Normal | MultivariateNormal | WrappedNormal | Dirac)
+    def observation(self, x: State, step: Step) -> Law:
+        n = self.layout.sampled
+        law = Gaussian(self.linear(x[:n], step, "sensor", len(x) - n), x[n:])
+        return Law(law, step.internals.lane, f"{self.name}.linear")
 
 
 def tied_noise(drift: Drift, size: int) -> tuple[list[int], Affine]:
     """The positions of the normal components of `z`, and their move as an observation of the linear states."""
-    parts = independent_parts(drift.law)
-    normal = [is_normal(part) for part in parts for _ in range(part.size)]
+    parts = drift.law.independent_parts()
+    normal = [part.is_normal for part in parts for _ in range(part.size)]
     coupling = np.zeros((len(normal), size)) if drift.coupling is None else drift.coupling
     links = coupling if drift.cross_covariance is None else np.hstack([coupling, drift.cross_covariance.T])
     for k, row in enumerate(links):
@@ -213,7 +212,7 @@ def tied_noise(drift: Drift, size: int) -> tuple[list[int], Affine]:
             )
             raise in_context(error, drift.context)
     tied = [k for k, flag in enumerate(normal) if flag]
-    mean, cov = Independent(*filter(is_normal, parts))._moments()
+    mean, cov = IndependentInternals([part for part in parts if part.is_normal]).moments()
     label = f"the covariance from {drift.context}"
     return tied, Affine(coupling[tied], numbers(mean, "the mean"), numbers(cov, label), label, (False,) * len(tied))
 

@@ -12,6 +12,7 @@ from smc.compiler.frontend import arrays
 from smc.distributions.normal import covariance
 from smc.errors import DataError, ParameterError, spell
 from smc.model import Step
+from smc.model.internals import ParticleInternals
 from smc.model.linear.affine import Affine, as_matrix, as_vector, is_number, numbers, weighted_sum
 from smc.model.linear.assembled import Assembled
 from smc.model.linear.laws import Gaussian
@@ -47,43 +48,22 @@ class LinearGaussian(Assembled):
         parts = (F, Q, H, R, initial_mean, initial_cov, transition_offset, observation_offset, B, states, angles,
                  observed_angles)  # fmt: skip
         self._assemble(dict(zip((*self._required, *self._optional), parts, strict=True)), fields)
-        _ = self._constant_maps, self._size and self._state_names(self._size)
+        _ = self._constant_maps, self._size and self.internals.state_names(self._size)
+
+    @property
+    def internals(self) -> LinearInternals:
+        return LinearInternals(self)
 
     def initial(self, step: Step) -> Any:
-        return Gaussian(self._start(step), ())
+        return Gaussian(self._map("start", step, self._size, ""), ())
 
     def transition(self, x: Any, step: Step) -> Any:
         x = _components(x)
-        return Gaussian(self._move(step, len(x)), x)
+        return Gaussian(self._map("move", step, len(x), ""), x)
 
     def observation(self, x: Any, step: Step) -> Any:
         x = _components(x)
-        return Gaussian(self._sensor(step, len(x)), x)
-
-    # Algorithms read the model through these three, with a traced step or a plain one. `owner` is for errors.
-
-    def _start(self, step: Step, owner: str = "") -> Affine:
-        """The law of the first state."""
-        return self._map("start", step, self._size, owner)
-
-    def _move(self, step: Step, size: int, owner: str = "") -> Affine:
-        """The move into the step's row, with the inputs in its offset."""
-        return self._map("move", step, size, owner)
-
-    def _sensor(self, step: Step, size: int, owner: str = "") -> Affine:
-        """The observation at the step's row."""
-        return self._map("sensor", step, size, owner)
-
-    # These make it a switching model with one mode.
-
-    def _maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
-        return [self._mode_map(0, which, step, size)]
-
-    def _mode_map(self, k: int, which: str, step: Step, size: int | None) -> Affine:
-        return self._map(which, step, size or self._size, "")
-
-    def _linear_size(self, situation: Situation, row: Any) -> int:
-        return self._size or self._state_size(situation, row)
+        return Gaussian(self._map("sensor", step, len(x), ""), x)
 
     def _map(self, which: str, step: Step, size: int | None, owner: str) -> Affine:
         owner = owner or type(self).__name__
@@ -136,7 +116,7 @@ class LinearGaussian(Assembled):
 
     def _shaped(self, which: str, parts: dict[str, Any], size: int | None, owner: str) -> Affine:
         size = size or len(np.atleast_1d(parts["initial_cov"]))
-        reason, angles = f"as the state has size {size}", tuple(self._angle_flags(size))
+        reason, angles = f"as the state has size {size}", tuple(self.internals.angle_flags(size))
         if which == "start":
             matrix, (offset, cov) = np.zeros((size, 0)), _MAPS[which]
         else:
@@ -155,6 +135,33 @@ class LinearGaussian(Assembled):
         if not all(type(k) is int and 0 <= k < len(H) for k in listed):
             raise ParameterError(f"observed_angles of {owner} must list positions in y, below {len(H)}; got {listed}")
         return tuple(k in listed for k in range(len(H)))
+
+
+class LinearInternals(ParticleInternals[LinearGaussian]):
+    """The model as a switching one with a single mode. `which` is "start", "move" or "sensor".
+
+    The step may be traced or plain. A move is the one into the step's row, with the inputs in its offset.
+    """
+
+    required_methods = ()
+
+    @property
+    def modes(self) -> list[LinearGaussian]:
+        return [self.model]
+
+    @property
+    def constant_maps(self) -> dict[str, Affine]:
+        """Those that do not depend on the step, by `which`."""
+        return self.model._constant_maps
+
+    def maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
+        return [self.mode_map(0, which, step, size)]
+
+    def mode_map(self, k: int, which: str, step: Step, size: int | None) -> Affine:
+        return self.model._map(which, step, size or self.model._size, "")
+
+    def linear_size(self, situation: Situation, row: Any) -> int:
+        return self.model._size or self.state_size(situation, row)
 
 
 def _components(x: Any) -> list[Any]:

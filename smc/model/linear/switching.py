@@ -11,7 +11,7 @@ import numpy as np
 from smc.compiler import ops
 from smc.errors import FieldError, ModelError, ParameterError, UnsupportedError, spell
 from smc.model import Step
-from smc.model.base import State
+from smc.model.internals import ParticleInternals, State
 from smc.model.laws import Law
 from smc.model.linear.affine import Affine, as_matrix, as_vector, numbers
 from smc.model.linear.assembled import Assembled
@@ -55,6 +55,10 @@ class SwitchingLinear(Assembled):
         self._same_size([None if sensor is None else len(sensor.cov) for sensor in sensors], "observation")
         _ = self._constant_switch, self._constant_start
 
+    @property
+    def internals(self) -> SwitchingInternals:
+        return SwitchingInternals(self)
+
     @classmethod
     def from_imm(cls, imm: Any, names: Sequence[str] | None = None) -> Self:
         """The model that a filterpy `IMMEstimator` approximates, from where it stands. `names` name the modes."""
@@ -89,10 +93,6 @@ class SwitchingLinear(Assembled):
         """Each a `LinearGaussian`, or a `CalledMode` that has no matrices."""
         return list(self._named.values())
 
-    @property
-    def _runs(self) -> str:  # type: ignore[override]
-        return "python" if any(isinstance(mode, CalledMode) for mode in self._modes) else "traced"
-
     def _agreed(self, name: str) -> tuple[str, ...] | None:
         """The `states` or `angles` of those modes that have any."""
         agreed = None
@@ -126,78 +126,108 @@ class SwitchingLinear(Assembled):
         given = self.initial_probabilities
         return None if callable(given) else _shares(given, len(self._modes), "initial_probabilities")
 
-    # Algorithms read the model through these, with a traced step or a plain one.
 
-    def _first_shares(self, step: Step) -> np.ndarray:
+class SwitchingInternals(ParticleInternals[SwitchingLinear]):
+    """How algorithms read a switching model, with a traced step or a plain one."""
+
+    required_methods = ()
+
+    @property
+    def traceable(self) -> bool:
+        return not any(isinstance(mode, CalledMode) for mode in self.modes)
+
+    @property
+    def modes(self) -> list[Any]:
+        """Each a `LinearGaussian`, or a `CalledMode` that has no matrices."""
+        return self.model._modes
+
+    @property
+    def named_modes(self) -> dict[Any, LinearGaussian | CalledMode]:
+        return self.model._named
+
+    @property
+    def labels(self) -> list[str]:
+        """The modes as errors name them."""
+        return self.model._labels
+
+    @property
+    def constant_switch(self) -> np.ndarray | None:
+        return self.model._constant_switch
+
+    @property
+    def constant_start(self) -> np.ndarray | None:
+        return self.model._constant_start
+
+    def first_shares(self, step: Step) -> np.ndarray:
         """The probabilities of the modes at the first row, `(M,)`."""
-        if self._constant_start is not None:
-            return self._constant_start
-        return _shares(self.initial_probabilities(step), len(self._modes), "initial_probabilities")  # type: ignore[misc]
+        if self.constant_start is not None:
+            return self.constant_start
+        return _shares(self.model.initial_probabilities(step), len(self.modes), "initial_probabilities")  # type: ignore[misc]
 
-    def _switch(self, step: Step) -> np.ndarray:
+    def switch(self, step: Step) -> np.ndarray:
         """The probabilities of the switch into the step's row, `(M, M)`."""
-        known = self._constant_switch
-        return _switch_matrix(self.switch(step), self._labels) if known is None else known  # type: ignore[attr-defined]
+        known = self.constant_switch
+        return _switch_matrix(self.model.switch(step), self.labels) if known is None else known  # type: ignore[attr-defined]
 
-    def _maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
+    def maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
         """Each mode's "start", "move" into the step's row, or "sensor" at it, for a state of that size."""
-        maps = [self._mode_map(k, which, step, size) for k in range(len(self._modes))]
-        self._same_size([len(one.cov) for one in maps], "observation" if which == "sensor" else "state")
+        maps = [self.mode_map(k, which, step, size) for k in range(len(self.modes))]
+        self.model._same_size([len(one.cov) for one in maps], "observation" if which == "sensor" else "state")
         return maps
 
-    def _mode_map(self, k: int, which: str, step: Step, size: int | None) -> Affine:
-        mode = self._modes[k]
-        made = mode._map(which, step, size or mode._size, self._labels[k])
-        if not self.angles or mode.angles:
+    def mode_map(self, k: int, which: str, step: Step, size: int | None) -> Affine:
+        mode = self.modes[k]
+        made = mode._map(which, step, size or mode._size, self.labels[k])
+        if not self.model.angles or mode.angles:
             return made
         angles = tuple(self._continuous_angles(size or len(made.cov)))
         return made._replace(angles=mode._observed_angles(made.matrix, angles, "") if which == "sensor" else angles)
 
-    def _linear_size(self, situation: Situation, row: Any) -> int:
+    def linear_size(self, situation: Situation, row: Any) -> int:
         """The number of continuous states. The first row tells, where the modes cannot."""
-        sizes = [mode._size for mode in self._modes]
-        return self._state_size(situation, row) - 1 if None in sizes else int(sizes[0])
+        sizes = [mode._size for mode in self.modes]
+        return self.state_size(situation, row) - 1 if None in sizes else int(sizes[0])
 
     def _continuous_angles(self, size: int) -> list[bool]:
-        return self._angle_flags(size + 1)[:-1]
+        return self.angle_flags(size + 1)[:-1]
 
     # To a plain particle filter, the mode is one more component of the state: the last.
 
-    @property  # type: ignore[misc]
-    def _mode_names(self) -> tuple[str, ...]:  # type: ignore[override]
-        return self.mode_names
+    @property
+    def mode_names(self) -> tuple[str, ...]:
+        return self.model.mode_names
 
-    def _log_likelihood(self, x: State, step: Step) -> Any:
-        if self.given_rows:
+    def log_likelihood(self, x: State, step: Step) -> Any:
+        if self.model.given_rows:
             raise UnsupportedError(
                 f"only a Kalman step can condition on given_rows; use {spell('smc.RaoBlackwellFilter')}"
             )
-        return super()._log_likelihood(x, step)
+        return super().log_likelihood(x, step)
 
     def _part(self, which: str, x: State, step: Step, k: int) -> Gaussian:
-        if isinstance(self._modes[k], CalledMode):
-            return Gaussian(self._modes[k].law(which, x, step), ())
-        return Gaussian(self._mode_map(k, which, step, len(x) or None), x)
+        if isinstance(self.modes[k], CalledMode):
+            return Gaussian(self.modes[k].law(which, x, step), ())
+        return Gaussian(self.mode_map(k, which, step, len(x) or None), x)
 
-    def _initial(self, step: Step) -> Law:
-        with step._lane.within(context := type(self).__name__):
-            parts = [self._part("start", (), step, k) for k in range(len(self._modes))]
-            self._same_size([part.size for part in parts], "state")
-            law = Switched(self._first_shares(step).tolist(), parts.__getitem__, parts[0].size)
-        return self._state_law(law, step, context, None)
+    def initial(self, step: Step) -> Law:
+        with step.internals.lane.within(context := self.name):
+            parts = [self._part("start", (), step, k) for k in range(len(self.modes))]
+            self.model._same_size([part.size for part in parts], "state")
+            law = Switched(self.first_shares(step).tolist(), parts.__getitem__, parts[0].size)
+        return self.state_law(law, step, context, None)
 
-    def _transition(self, x: State, step: Step) -> Law:
-        with step._lane.within(context := type(self).__name__):
-            shares = [pick(x[-1], column) for column in self._switch(step).T.tolist()]
+    def transition(self, x: State, step: Step) -> Law:
+        with step.internals.lane.within(context := self.name):
+            shares = [pick(x[-1], column) for column in self.switch(step).T.tolist()]
             law = Switched(shares, functools.partial(self._part, "move", x[:-1], step), len(x) - 1)
-        return self._state_law(law, step, context, x)
+        return self.state_law(law, step, context, x)
 
-    def _observation(self, x: State, step: Step) -> Law:
-        with step._lane.within(context := type(self).__name__):
-            law = InMode(x[-1], functools.partial(self._part, "sensor", x[:-1], step), len(self._modes))
+    def observation(self, x: State, step: Step) -> Law:
+        with step.internals.lane.within(context := self.name):
+            law = InMode(x[-1], functools.partial(self._part, "sensor", x[:-1], step), len(self.modes))
             if len(law.parts) > 1:
-                self._same_size([part.size for part in law.parts], "observation")
-        return Law(law, step._lane, context)
+                self.model._same_size([part.size for part in law.parts], "observation")
+        return Law(law, step.internals.lane, context)
 
 
 def _label(name: Any) -> str:

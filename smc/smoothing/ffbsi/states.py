@@ -11,7 +11,7 @@ from smc.engine.registers import SOURCE
 from smc.filters.base import Filter
 from smc.model.base import BaseModel
 from smc.model.step import Step
-from smc.smoothing.densities import backward_weight, is_certain, no_density
+from smc.smoothing.densities import backward_weight, no_density
 from smc.smoothing.ffbsi.paths import Particle, PathRecipe
 from smc.timeline import MOVE, STAY, Situation
 
@@ -26,20 +26,20 @@ class StatePaths(PathRecipe):
         return self.builder.build(self._step_back, situation)
 
     def _step_back(self, lane: Any, model: BaseModel, step: Step) -> None:
-        situation, size = step._situation, self._state_size
+        situation, size = step.internals.situation, self._state_size
         place, start = self.origin(lane, situation)
         later, moved, flat = [lane.read(SOURCE, row) for row in self.kept_rows()[:size]], 0.0, 0.0
         x = later if situation.kind == STAY else list(map(start, range(size)))
 
         def score(particle: Particle) -> list[Value]:
             state = list(map(particle, range(size)))
-            return [backward_weight(model._transition(state, step), later)[0], *state]
+            return [backward_weight(model.internals.transition(state, step), later)[0], *state]
 
         if situation.kind == MOVE and self.steps != 0:
-            law, flat = model._transition(x, step), 1.0
+            law, flat = model.internals.transition(x, step), 1.0
             if not law.has_density and not self.lenient:
                 raise no_density(model)
-            if law.has_density and not is_certain(law.distribution):
+            if law.has_density and not law.distribution.is_certain:
                 weight, flat = backward_weight(law, later)
                 moved, place, *x = self.chain(lane, situation, score, [weight, *x])
         self.write(lane, situation, x[: self.past.size], x[-1] if self.past.mode_names else 0.0, place, moved, flat)

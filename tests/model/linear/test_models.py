@@ -120,6 +120,8 @@ def test_the_transition_density_of_a_switching_model():
     rng = np.random.default_rng(0)
     modes, x, new = [random_parts(rng) for _ in range(2)], rng.normal(size=3), rng.normal(size=3)
     step = DirectLane(rng, np.ones(HEADER)).step(Situation(MOVE))
-    density = switching(modes, [[0.9, 0.1], [0.3, 0.7]], None)._transition([*x, 0.0], step).density([*new, 1.0])
+    density = (
+        switching(modes, [[0.9, 0.1], [0.3, 0.7]], None).internals.transition([*x, 0.0], step).log_density([*new, 1.0])
+    )
     law = scipy.stats.multivariate_normal(modes[1]["F"] @ x + modes[1]["transition_offset"], modes[1]["Q"])
     assert density == pytest.approx(np.log(0.1) + law.logpdf(new))
