@@ -106,6 +106,10 @@ class Recipe(ABC):
         """Working arrays of the recipe's own, by port, from `places.FREE_PORTS` up."""
         return {}
 
+    def why_impossible(self, situation: Situation, row: Sequence[float], cloud: np.ndarray) -> str | None:
+        """A message for a row that left no particle any weight, if the model shows the cause."""
+        return None
+
     def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         """`mean`, `cov` and, with modes, `mode_probabilities`, from the reports. Other names become diagnostics."""
         found = {"mean": reports[:, at.MEANS : at.MEANS + layout.size].copy()}

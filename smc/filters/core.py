@@ -20,7 +20,15 @@ from smc.engine.assembly import SCHEMES
 from smc.engine.recipe import Columns, Extends, Extension, Layout, Recipe
 from smc.engine.runner import PastRow, Record, Runner, check_cloud_fits
 from smc.engine.stages import Plan
-from smc.errors import ArgumentError, DegeneracyWarning, SMCError, UnsupportedError, at_step, spell
+from smc.errors import (
+    ArgumentError,
+    DegeneracyWarning,
+    ImpossibleObservationError,
+    SMCError,
+    UnsupportedError,
+    at_step,
+    spell,
+)
 from smc.model.base import BaseModel
 from smc.timeline import START, Position, Rows, Situation
 
@@ -206,7 +214,7 @@ class FilterCore:
         try:
             report = runner.run_one(window)
         except SMCError as error:
-            raise at_step(error, position[0]) from error.__cause__
+            raise at_step(self._explained(error, row), position[0]) from error.__cause__
         finally:
             if runner.words[at.N_DONE]:
                 self.position, self.recent, self.updates, self.before_predict = position, window, updates, None
@@ -236,12 +244,17 @@ class FilterCore:
                     progress.advance(runner.words[at.N_DONE])
                 chunk = max(1, min(8 * chunk, int(chunk * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6))))
         except SMCError as error:
-            raise at_step(error, rows.position(done).index) from error.__cause__
+            raise at_step(self._explained(error, past_row(rows, done)), rows.position(done).index) from error.__cause__
         finally:
             if done:
                 latest = (past_row(rows, k) for k in range(max(done - self.lag - 1, 0), done))
                 self.recent = (*earlier, *latest)[-self.lag - 1 :]
                 self.position, self.updates, self.before_predict = rows.position(done - 1), 1, None
+
+    def _explained(self, error: SMCError, row: PastRow) -> SMCError:
+        if isinstance(error, ImpossibleObservationError) and self.runner is not None:
+            error.args = (self.recipe.why_impossible(Situation(*row[0]), row[1], self.runner.cloud) or str(error),)
+        return error
 
     def new_reports(self, rows: Rows) -> np.ndarray:
         width = self.start(past_row(rows, 0)).report_width

@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from smc import arguments
 from smc.compiler import ops
 from smc.compiler.ops import Value
@@ -13,13 +15,14 @@ from smc.compiler.runtime.kernel import Kernel
 from smc.engine.recipe import Layout, Recipe, reweighed
 from smc.engine.registers import SOURCE, TARGET
 from smc.engine.stages import Apply, Plan, Resample, Stage, Weigh
-from smc.errors import ArgumentError, spell
+from smc.errors import ArgumentError, SMCError, spell
 from smc.filters.base import Filter
 from smc.filters.core import checked_count, checked_model
 from smc.filters.diagnostics.standard_errors import diagnostics_for
 from smc.filters.proposals import auxiliary as proposals_auxiliary
 from smc.filters.proposals import base as proposals
 from smc.model.base import BaseModel
+from smc.model.laws import DirectLane
 from smc.model.step import Step
 from smc.timeline import MOVE, Situation
 
@@ -60,11 +63,34 @@ class ParticleRecipe(Recipe):
         scoring, weigh = Apply(self._score(situation, layout), purpose=2), Weigh(report=False)
         return Plan([scoring, weigh, defence, weigh, Resample(), *stages])
 
+    def why_impossible(self, situation: Situation, row: Sequence[float], cloud: np.ndarray) -> str | None:
+        """Looks for an observation with no noise, at a child of the heaviest particle."""
+        if self.model.internals.batched:
+            return None
+        step = DirectLane(np.random.default_rng(0), row).step(situation)
+        try:
+            with np.errstate(all="ignore"):
+                law = self.model.internals.observation(
+                    self.model.internals.next_state(cloud[: self.state_size, cloud[-1].argmax()], step), step
+                )
+        except SMCError:
+            return None
+        if not law.distribution.singular:
+            return None
+        return (
+            f"{law.context} has no noise here (an sd of 0), and no particle gives the observation exactly. Unless the"
+            f" state is discrete, none ever will: give it a small sd, with {spell(proposal='extended')}, or use a"
+            " KalmanFilter if the model is linear"
+        )
+
     def _scores(self, situation: Situation) -> bool:
         return self.auxiliary and situation.kind == MOVE and situation.y_shape is not None
 
     def _advance(self, situation: Situation, layout: Layout) -> Kernel:
-        evidence, propose = situation.y_shape is not None, proposals.proposal_for(self.proposal, self.model, situation)
+        evidence, propose = (
+            situation.y_shape is not None,
+            proposals.proposal_for(self.proposal, self.model, situation, self.state_size),
+        )
 
         def advance(lane: Any, model: BaseModel, step: Step) -> None:
             x, log_weight = [lane.read(SOURCE, k) for k in range(self.state_size)], lane.read(SOURCE, layout.n_rows)

@@ -86,7 +86,7 @@ class Linearised:
     """`y = offset + slopes @ z + N(0, cov)`, from the derivatives at `about` (or 0), or from sigma points around 0."""
 
     def __init__(self, model: Any, noise: Noise, step: Step, unscented: bool, about: Sequence[Value] = ()) -> None:
-        self._model, self._noise, self._step = model, noise, step
+        self._noise, self._step = noise, step
         laws: list[Law] = []
 
         def mean(z: list[Value]) -> list[Value]:
@@ -137,12 +137,3 @@ class Linearised:
         size_of_all = ops.total(abs(plain(value)) for value in (*belief.mean, *gaps, *spreads))
         self._step.internals.lane.require(size_of_all < math.inf, size_of_all, ModelError, "the linearisation failed")
         return belief, gaps, spreads
-
-    def misfit(self, z: Sequence[Value]) -> Value:
-        """How far the observation's law at `z` is from the linear one, as a sum of squares in units of its noise."""
-        mean, cov = self._moments(self._model.internals.observation(self._noise.state(z), self._step))
-        errors = [gap - weighted_sum(row, z) for gap, row in zip(self._gaps(mean), self.slopes, strict=True)]
-        return ops.total(
-            (error * error + abs(cov[k][k] - self.cov[k][k])) * ops.reciprocal(self.cov[k][k])
-            for k, error in enumerate(errors)
-        )

@@ -6,8 +6,12 @@ chance that two particles share a family (Lee and Whiteley, 2018). Families die 
 (Olsson and Douc, 2019): the *young* ones replace the *old* once they are few and the state has forgotten them.
 Resampling keeps children in the order of their parents, so a family lies together in the cloud.
 
-`discount` and `assess` are hooks that take as constants the first cloud row, a scratch row, and
-the first report column.
+These sums read 0 just where the particles can tell nothing: when one family or one value is left, or when they all
+missed the same thing. Such a row is given a wide error instead, and counts as having one family.
+
+`discount` and `assess` are hooks that take as constants the first cloud row, a scratch row, and the first report
+column. `assess` also takes the first column of the predictive checks and their number, and as `rival` the scratch
+row of the log-weights that a bootstrap filter would have had.
 """
 
 from __future__ import annotations
@@ -29,6 +33,8 @@ VARIANCE, N_ANCESTORS, N_FAMILIES, MEAN_VARIANCES = range(4)  # report columns
 
 _FORGOTTEN = 0.3  # the share of a state's variance that may lie between the young families
 _MOST_KINSHIP = 0.9
+_FLAT = 1e-6  # the relative variance below which weights count as equal
+_ALARM = 5.0  # standard errors by which the bootstrap's likelihood must exceed the proposal's
 
 _inner = native.jit(inner=True, allocates=False)
 
@@ -87,6 +93,55 @@ def _count_families(families: int, count: int) -> int:
     return total
 
 
+@_inner
+def _missed_by_proposal(machine: int, row: int) -> float:
+    """The log of the factor by which draws from the transition find the row likelier than the filter did; or 0."""
+    count, report = words(machine)[at.COUNT], floats(words(machine)[at.REPORT_AT])
+    log_weights, top = floats(_row(machine, at.SCRATCH_AT, row)), report[at.INCREMENT]
+    for i in range(count):
+        top = max(top, log_weights[i])
+    mean = square = 0.0
+    for i in range(count):
+        weight = math.exp(log_weights[i] - top)
+        mean += weight / count
+        square += weight * weight / count
+    own = math.exp(report[at.INCREMENT] - top)
+    variance = (square - mean * mean) / count + own * own / report[at.ESS]
+    return math.log(mean) + top - report[at.INCREMENT] if mean - own > _ALARM * math.sqrt(variance) else 0.0
+
+
+@_inner
+def _is_blind(machine: int, first_check: int, n_checks: int) -> bool:
+    """Whether the row changed no weight, although its observation lies beyond all those simulated."""
+    m, report = words(machine), floats(words(machine)[at.REPORT_AT])
+    beyond = False
+    for column in range(first_check, first_check + n_checks):
+        beyond = beyond or report[column] == 1.0 or report[column] == 2.0
+    new = floats(_row(machine, at.LIVE, m[at.N_ROWS]))
+    old = floats(_row(machine, at.PREVIOUS, m[at.N_ROWS]))
+    least, most = math.inf, -math.inf
+    for i in range(m[at.COUNT] if beyond else 0):
+        if old[i] > -math.inf:
+            least, most = min(least, new[i] - old[i]), max(most, new[i] - old[i])
+    return beyond and (most - least) ** 2 < _FLAT
+
+
+@_inner
+def _reach(machine: int, state: int) -> float:
+    """The particles' mean square distance from a component's mean, whatever their weights."""
+    m = words(machine)
+    x, mean = floats(_row(machine, at.LIVE, state)), floats(m[at.REPORT_AT])[at.MEANS + state]
+    turn, total = math.tau * words(m[at.IS_ANGLE])[state], 0.0
+    for i in range(m[at.COUNT]):
+        total += ((x[i] - mean) - turn * np.rint((x[i] - mean) * (1 / math.tau))) ** 2 / m[at.COUNT]
+    return total
+
+
+@_inner
+def _has_spread(variance: float, mean: float) -> bool:
+    return variance > (1e-13 * mean) ** 2
+
+
 def discount(machine: int, constants: int, _: int, __: int) -> int:
     """After a resampling: the kinship that it added is no error of the likelihood's."""
     count, first, scratch = words(machine)[at.COUNT], int(floats(constants)[0]), int(floats(constants)[1])
@@ -99,29 +154,62 @@ def discount(machine: int, constants: int, _: int, __: int) -> int:
     return 0
 
 
-def assess(machine: int, constants: int, cov_column: int, _: int) -> int:
-    """After a report: write its notes, and found new families if it is time."""
-    m, first, scratch = words(machine), int(floats(constants)[0]), int(floats(constants)[1])
-    count, report, notes = m[at.COUNT], floats(m[at.REPORT_AT]), floats(m[at.REPORT_AT] + 8 * int(floats(constants)[2]))
+@_inner
+def _ties(machine: int, scratch: int, state: int) -> float:
+    """The chance that two particles, drawn by weight, are copies that hold the same value of a component."""
+    x, w = floats(_row(machine, at.LIVE, state)), floats(_row(machine, at.SCRATCH_AT, scratch))
+    run = total = 0.0
+    for i in range(words(machine)[at.COUNT]):
+        run *= x[i] == x[max(i - 1, 0)]
+        total += w[i] * (2 * run + w[i])
+        run += w[i]
+    return total
+
+
+def assess(machine: int, constants: int, cov_column: int, rival: int) -> int:
+    """After a report: write its notes, and found new families if it is time. `rival` is -1 if there is none."""
+    m, c = words(machine), floats(constants)
+    count, report = m[at.COUNT], floats(m[at.REPORT_AT])
+    first, scratch, notes = int(c[0]), int(c[1]), floats(m[at.REPORT_AT] + 8 * int(c[2]))
     old, young = _row(machine, at.LIVE, first + OLD), _row(machine, at.LIVE, first + YOUNG)
     balance, most = _row(machine, at.LIVE, first + BALANCE), _row(machine, at.LIVE, first + MOST_SPREAD)
     _weights(machine, scratch)
     in_old, in_young = _squares(machine, scratch, old, -1)
-    enough, n_spread = 2 * math.sqrt(count), 0
+
+    enough = 2 * math.sqrt(count)
     due = in_young * enough > 1 or in_old * enough > 3
+    n_spread = 0
     for k in range(m[at.SIZE]):
         variance, between_young = _squares(machine, scratch, old, k)
         notes[MEAN_VARIANCES + k] = variance / (1 - min(in_old, _MOST_KINSHIP))
         spread = report[cov_column + k * (k + 3) // 2]
-        if spread > (1e-13 * report[at.MEANS + k]) ** 2:
+        if _has_spread(spread, report[at.MEANS + k]):
             n_spread += 1
             due = due and between_young < _FORGOTTEN * in_young * spread
-    _fill(most, count, max(floats(most)[0], n_spread))
-    notes[VARIANCE] = floats(balance)[0] + _kinship(in_old)
+    shrunk = n_spread < floats(most)[0]  # a component that had a spread has become a point
+
+    missed = _missed_by_proposal(machine, rival) if rival >= 0 else 0.0
+    blind = missed > 0 or (n_spread > 0 and _is_blind(machine, int(c[3]), int(c[4])))
+    if blind:
+        _fill(balance, count, floats(balance)[0] + (missed**2 if missed > 0 else _kinship(1.0)))
+    variance = floats(balance)[0] + _kinship(in_old)
+    notes[VARIANCE] = max(variance, 1 / report[at.ESS] - 1 / count, 1 / count**2)  # the estimate can be negative
     notes[N_ANCESTORS] = _count_families(_row(machine, at.LIVE, first + ORIGIN), count)
-    notes[N_FAMILIES] = 1 / in_old if n_spread >= floats(most)[0] else 1.0  # a state that has shrunk to a point
+    notes[N_FAMILIES] = 1.0 if blind or shrunk else 1 / in_old
+
+    for k in range(m[at.SIZE]):
+        if blind or in_old > 0.5 or _ties(machine, scratch, k) > 0.5:
+            reach = _reach(machine, k)
+            if _has_spread(reach, report[at.MEANS + k]):
+                notes[MEAN_VARIANCES + k] = max(notes[MEAN_VARIANCES + k], reach)
+                notes[N_FAMILIES] = 1.0
+                n_spread += not _has_spread(report[cov_column + k * (k + 3) // 2], report[at.MEANS + k])
+            elif shrunk or count == 1:  # else the component is known, and always was
+                notes[MEAN_VARIANCES + k] = math.inf
+    _fill(most, count, max(floats(most)[0], n_spread))
+
     if due or in_young > 1 / 3:
-        _fill(balance, count, notes[VARIANCE] - _kinship(in_young))
+        _fill(balance, count, variance - _kinship(in_young))
         for i in range(count):
             floats(old)[i], floats(young)[i] = floats(young)[i], i
     return 0

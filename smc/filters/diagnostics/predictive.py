@@ -36,6 +36,7 @@ def stages(recipe: Any, situation: Situation, layout: Layout) -> list[Stage]:
     ):
         return []
     count, (_, scratch, note) = min(math.prod(situation.y_shape), MOST), layout.reserved["predictions"]
+    rival = rival_row(recipe, situation, layout)
 
     def body(lane: Any, model: BaseModel, step: Step) -> None:
         chosen, n = lane.read(at.SCRATCH, scratch), lane.lift(float(recipe.n_particles))
@@ -43,14 +44,24 @@ def stages(recipe: Any, situation: Situation, layout: Layout) -> list[Stage]:
 
         def simulate() -> list[Value]:
             x = recipe.draw_state(lane, model, rows) if situation.kind != FIRST and hasattr(recipe, "slots") else rows
-            return _below(model, model.internals.next_state(x, step), step, count)
+            new = model.internals.next_state(x, step)
+            return [model.internals.log_likelihood(new, step) if rival >= 0 else 0.0, *_below(model, new, step, count)]
 
-        for k, value in enumerate(lane.attempt(simulate, [0.0] * count)):
+        log_weight, *sides = lane.attempt(simulate, [-math.inf, *[0.0] * count])
+        if rival >= 0:
+            lane.write(at.SCRATCH, rival, log_weight)
+        for k, value in enumerate(sides):
             lane.write(at.SCRATCH, scratch + k, value)
 
     simulating = Apply(recipe.builder.build(body, situation), fresh=False, purpose=_PURPOSE)
     choosing = _shares(layout.n_rows, scratch + 1, recipe.n_particles), Hook(native_kernel(genealogy.choose), scratch)
     return [*choosing, simulating, *(Tally(scratch + k, note + k) for k in range(count))] if count else []
+
+
+def rival_row(recipe: Any, situation: Situation, layout: Layout) -> int:
+    """The scratch row for the simulated states' log-likelihoods, against which a proposal is checked; or else -1."""
+    steered = recipe.looks_ahead and not hasattr(recipe, "slots")
+    return layout.reserved["predictions"][1] + MOST if steered else -1
 
 
 @functools.lru_cache(64)

@@ -31,20 +31,21 @@ class Diagnostics(Extension):
     """It only watches: the filter's own numbers stay as they are. These become attributes of results and estimates:
 
     - `mean_se` and `log_likelihood_se`: the Monte Carlo standard errors of the mean and of the log-likelihood so far;
-    - `se_reliable`: False where the genealogy is too thin for them;
+    - `se_reliable`: False where the genealogy is too thin for them, or the particles have plainly missed something;
     - `n_ancestors`: how many of the first row's particles still have descendants;
     - `pit`: the predicted chance of an observation below the one seen, and `n_checked`, the components that it covers.
     """
 
     def widen(self, recipe: Recipe, layout: Layout) -> Layout:
-        layout = layout.reserve("predictions", scratch=predictive.MOST, notes=predictive.MOST)
+        layout = layout.reserve("predictions", scratch=predictive.MOST + 1, notes=predictive.MOST)
         if layout.capacity != recipe.n_particles:  # modes are enumerated, so families are not independent draws
             return layout
         notes = genealogy.MEAN_VARIANCES + layout.size
         return layout.reserve("families", rows=genealogy.N_ROWS, scratch=1, notes=notes)
 
     def extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
-        plan = Plan([*predictive.stages(recipe, situation, layout), *plan.stages], plan.extras)
+        checks = predictive.stages(recipe, situation, layout)
+        plan = Plan([*checks, *plan.stages], plan.extras)
         if "families" not in layout.reserved:
             return plan
         places = layout.reserved["families"]
@@ -54,7 +55,9 @@ class Diagnostics(Extension):
             if situation.kind == FIRST
             else copying(tuple(zip(rows, rows, strict=True)))
         )
-        plan = around_report(plan, [carry], [Hook(native_kernel(genealogy.assess, *places), layout.cov_column)])
+        assess = native_kernel(genealogy.assess, *places, layout.reserved["predictions"][2], predictive.MOST)
+        rival = predictive.rival_row(recipe, situation, layout) if checks else -1
+        plan = around_report(plan, [carry], [Hook(assess, layout.cov_column, rival)])
         return on_resampling(plan, [Hook(native_kernel(genealogy.discount, *places))])
 
     def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
@@ -62,7 +65,7 @@ class Diagnostics(Extension):
         if "families" in layout.reserved:
             notes = reports[:, layout.reserved["families"][2] :]
             found["mean_se"] = np.sqrt(notes[:, genealogy.MEAN_VARIANCES :][:, : layout.size])
-            found["log_likelihood_se"] = np.sqrt(np.maximum(notes[:, genealogy.VARIANCE], 0.0))
+            found["log_likelihood_se"] = np.sqrt(notes[:, genealogy.VARIANCE])
             found["se_reliable"] = notes[:, genealogy.N_FAMILIES] >= _FEWEST_FAMILIES
             found["n_ancestors"] = notes[:, genealogy.N_ANCESTORS].astype(int)
         return found | predictive.describe(reports, layout)
@@ -79,7 +82,7 @@ class Diagnostics(Extension):
         ]
         if len(thin):
             lines.append(
-                f"  the genealogy is too thin to trust them at {len(thin):,} of the steps (first at row {thin[0]}), or"
+                f"  the particles are too thin to trust them at {len(thin):,} of the steps (first at row {thin[0]}), or"
                 " the log-likelihood's from there on; use more particles, or compare seeds"
             )
         lines.append(f"distinct ancestors: {columns['n_ancestors'][-1]:,} of the first particles have descendants")

@@ -19,6 +19,7 @@ from smc.engine.stages import Apply, Stage
 from smc.errors import ArgumentError, ModelError, UnsupportedError, spell
 from smc.filters.moves.densities import ScaledMove, by_state, continuous, log_target, movable
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window
+from smc.filters.proposals.base import standing_in
 from smc.gaussian.linearise import angles_of, wrapped
 from smc.model.base import BaseModel
 from smc.model.internals import State, as_argument
@@ -151,17 +152,17 @@ class Metropolis(ScaledMove):
                 free, wrapped([x + dx if flag else x for x, dx, flag in parts], angles_of(law)), old
             ), 0.0
         free = free & (desk.get(_STEP, HERE)[0] > 0.0) if self.lag > 1 else free
-        there = self._own_law(model, old, step)
+        there = self._own_law(model, old, step, law)
         new = there.draw()
-        (back,) = desk.lane.attempt(lambda: [self._own_law(model, new, step).log_density(old)], [-math.inf])
+        (back,) = desk.lane.attempt(lambda: [self._own_law(model, new, step, law).log_density(old)], [-math.inf])
         return mcmc.select(free, new, old), where(free, back - there.log_density(new), 0.0)
 
-    def _own_law(self, model: BaseModel, x: State, step: Step) -> Law:
+    def _own_law(self, model: BaseModel, x: State, step: Step, prior: Law) -> Law:
         with step.internals.lane.within(context := "the move's proposal"):
             found = self.proposal(as_argument(x), step)  # type: ignore[operator]
             if not isinstance(found, Distribution):
                 raise ModelError(f"{found!r:.80} was returned; return a distribution from smc.distributions")
-        return model.internals.state_law(found.internals, step, context, x)
+        return standing_in(model.internals.state_law(found.internals, step, context, x), prior)
 
 
 @functools.lru_cache(64)

@@ -13,13 +13,13 @@ from smc.compiler import ops
 from smc.compiler.ops import Value, where
 from smc.distributions.special import HALF_LOG_TAU
 from smc.errors import ModelError, UnsupportedError, spell
+from smc.filters.proposals.structure import is_linear_gaussian
 from smc.gaussian import factored
 from smc.gaussian.entries import plain
-from smc.gaussian.linearise import Linearised, Noise, Piece, wrapped
+from smc.gaussian.linearise import Linearised, Noise, Piece, angles_of, wrapped
 from smc.model.base import BaseModel
 from smc.model.internals import State, as_argument
 from smc.model.laws import STATE_NOT_FINITE, Law
-from smc.model.linear import LinearGaussian, SwitchingLinear
 from smc.model.linear.affine import weighted_sum
 from smc.model.step import Step
 from smc.timeline import FIRST, MOVE, STAY
@@ -29,6 +29,18 @@ Proposal = Callable[[Any, State, Step], tuple[list[Value], Value]]
 NAMES = ("bootstrap", "guided", "extended", "unscented")
 _REFITS = {FIRST: 3, MOVE: 1}  # further Gauss-Newton steps; the first row's prior is often very wide
 _DEFENCE = 0.1  # the share of draws left to the model's own law, where the Gaussian is only an approximation
+
+
+def standing_in(guide: Law, prior: Law) -> Law:
+    """`guide`, as a law over the same space as `prior`: the two must agree on which components are angles."""
+    angles = angles_of(prior)
+    for k, circular in enumerate(guide.distribution.circular):
+        if circular and not angles[k]:
+            raise ModelError(
+                f"in {guide.context}, component {k} is drawn on the circle, but it is no angle to {prior.context}, so"
+                " the weights would be wrong; list it in the model's angles, or draw it from a Normal"
+            )
+    return Law(guide.distribution, guide.lane, guide.context, angles)
 
 
 def check_proposal(name: str, model: BaseModel) -> None:
@@ -45,13 +57,13 @@ def check_proposal(name: str, model: BaseModel) -> None:
         )
 
 
-def proposal_for(name: str, model: BaseModel, situation: Any) -> Proposal | None:
+def proposal_for(name: str, model: BaseModel, situation: Any, state_size: int) -> Proposal | None:
     """None where the state is simply drawn from the model."""
     if name == "bootstrap" or situation.kind == STAY or situation.y_shape is None:
         return None
     if name == "guided":
         return None if situation.partial and not model.internals.proposal_reads_row else _guided
-    return functools.partial(_gaussian, name)
+    return functools.partial(_gaussian, name, is_linear_gaussian(model, situation, state_size))
 
 
 def _guided(model: Any, x: State, step: Step) -> tuple[list[Value], Value]:
@@ -61,7 +73,7 @@ def _guided(model: Any, x: State, step: Step) -> tuple[list[Value], Value]:
     y = None if model.internals.proposal_reads_row else step.internals.y.given
     given = [y] if first else [as_argument(x), y]
     distribution, context = model.internals.call("initial_proposal" if first else "proposal", step, *given)
-    guide = model.internals.state_law(distribution, step, context, x)
+    guide = standing_in(model.internals.state_law(distribution, step, context, x), prior)
     new = guide.draw()
     ratio = prior.log_density(new) - guide.log_density(new)
     alike = (distribution.singular == prior.distribution.singular) & (
@@ -73,7 +85,7 @@ def _guided(model: Any, x: State, step: Step) -> tuple[list[Value], Value]:
     return new, ratio
 
 
-def _gaussian(name: str, model: Any, x: State, step: Step) -> tuple[list[Value], Value]:
+def _gaussian(name: str, exact: bool, model: Any, x: State, step: Step) -> tuple[list[Value], Value]:
     """One Kalman update of the move's noise (Doucet, Godsill and Andrieu, 2000; van der Merwe et al., 2000).
 
     Unless the model is linear and Gaussian, some draws come from the move itself, which bounds the weights
@@ -97,7 +109,7 @@ def _gaussian(name: str, model: Any, x: State, step: Step) -> tuple[list[Value],
         )
     normals, uniform = [lane.normal() for _ in range(noise.size)], lane.uniform()
     own_z, own_state = _own_draw(noise, normals, prior)
-    share, mean, lower, sds = _steering(model, noise, step, name == "unscented")
+    share, mean, lower, sds = _steering(model, noise, step, name == "unscented", exact)
     plain_draw, spread = uniform < share, [sd * normal for sd, normal in zip(sds, normals, strict=True)]
     steered = [
         weighted_sum(row[:k], spread[:k], m + spread[k]) for k, (row, m) in enumerate(zip(lower, mean, strict=True))
@@ -114,10 +126,12 @@ def _gaussian(name: str, model: Any, x: State, step: Step) -> tuple[list[Value],
     return wrapped(state, noise.angles), where(log_own > -math.inf, ratio, -math.inf)
 
 
-def _steering(model: Any, noise: Noise, step: Step, unscented: bool) -> tuple[Value, list[Value], Any, list[Value]]:
+def _steering(
+    model: Any, noise: Noise, step: Step, unscented: bool, exact: bool
+) -> tuple[Value, list[Value], Any, list[Value]]:
     """The share of draws to leave unsteered; and the noise's mean, unit triangle and sds, given the observation."""
     size, below = noise.size, np.tril_indices(noise.size, -1)
-    once = unscented or isinstance(model, LinearGaussian | SwitchingLinear)
+    once = unscented or exact
 
     def update() -> list[Value]:
         linear = Linearised(model, noise, step, unscented)
@@ -128,11 +142,7 @@ def _steering(model: Any, noise: Noise, step: Step, unscented: bool) -> tuple[Va
         mean, scales = [plain(m) for m in belief.mean], [plain(scale) for scale in belief.scales]
         least = functools.reduce(np.minimum, scales)
         step.internals.lane.require((least > 1e-30) & (least < 1.0), least, ModelError, "the update is of no use")
-        share: Value = _DEFENCE
-        if linear.is_gaussian and all(piece.law is None for piece in noise.pieces):
-            misfit = linear.misfit([m + math.cos(2.4 * k) for k, m in enumerate(mean)])  # a point in no special line
-            share = where(misfit < 0.01, misfit * (_DEFENCE / 0.01), _DEFENCE)
-        return [share, *mean, *map(np.sqrt, scales), *map(plain, belief.lower[below])]
+        return [0.0 if exact else _DEFENCE, *mean, *map(np.sqrt, scales), *map(plain, belief.lower[below])]
 
     share, *found = step.internals.lane.attempt(update, [1.0, *[0.0] * size, *[1.0] * size, *[0.0] * len(below[0])])
     lower = np.eye(size).astype(object)
