@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo quick test lint notebooks benchmarks
 
 demo: .venv/installed
 	$(BIN)/smc filter range_robot plaza -o demo.csv --plot demo.png
 
+quick: .venv/installed-test
+	$(PYTEST) -m "not slow"
+
 test: .venv/installed-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST)
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """The README and the docs: their examples run, their links lead somewhere, and the reference is complete."""
 
+import ast
+import inspect
 import os
 import re
 import runpy
@@ -11,6 +13,7 @@ import types
 from pathlib import Path
 
 import pytest
+import typer
 
 import smc
 
@@ -38,6 +41,7 @@ def run_command(line, capsys):
 
 
 @each_page
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::smc.SlowModelWarning", "ignore::smc.DegeneracyWarning")
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     """Python blocks run in order in one namespace, and so do the `smc` lines of sh blocks."""
@@ -53,6 +57,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
                     run_command(line, capsys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda script: script.name)
 def test_example_scripts_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -82,3 +87,41 @@ def test_the_reference_has_every_public_name(package):
     module, text = getattr(smc, package) if package else smc, (ROOT / "docs/reference.md").read_text("utf-8")
     assert all(getattr(module, name) is not None for name in module.__all__)
     assert not [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)]
+
+
+def documented_signatures():
+    """Each `name(arguments)` of the reference that names a public function or class, with that object."""
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    namespaces = [smc, smc.tracking, smc.sampling, smc.distributions]
+    for name, arguments in re.findall(
+        r"(?:^|`)(?:smc\.)?(?:tracking\.|sampling\.)?(\w+)\(((?:[^()`]|\([^()]*\))*)\)", text, re.M
+    ):
+        if homes := [namespace for namespace in namespaces if name in namespace.__all__]:
+            yield pytest.param(getattr(homes[0], name), re.sub(r"\([^()]*\)", "", arguments), id=name)
+
+
+@pytest.mark.parametrize(("function", "arguments"), list(documented_signatures()))
+def test_the_reference_gives_the_real_arguments(function, arguments):
+    """All of them, with their defaults, unless it ends in `...`. Those of any record are listed once, in prose."""
+    parameters = inspect.signature(function.__init__ if inspect.isclass(function) else function).parameters
+    real = {name: one for name, one in parameters.items() if name != "self" and one.kind != one.VAR_KEYWORD}
+    written = dict(word.strip(" \n*").partition("=")[::2] for word in arguments.split(",") if "**" not in word)
+    written.pop("", None)
+    is_partial = written.pop("...", None) is not None
+    assert set(written) <= set(real)
+    assert is_partial or set(real) - set(written) <= {"times", "u", "sensors", "seed"}
+    for name, default in written.items():
+        if default and not re.match(r"[\d. *]*np\.", default):
+            assert ast.literal_eval(default) == real[name].default, name
+
+
+@each_page
+def test_examples_that_cannot_run_here_use_real_flags(page):
+    """A console block needs a file, a device or a cluster of the reader's own."""
+    from smc.cli.commands import app
+
+    commands = typer.main.get_command(app).commands
+    for block in re.findall(r"^```console\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        for name, rest in re.findall(r"\bsmc (\w+)([^|\n`]*)", block):
+            flags = {flag for option in commands[name].params for flag in option.opts + option.secondary_opts}
+            assert set(re.findall(r"(?<= )--?[a-z][\w-]*", rest)) <= flags
