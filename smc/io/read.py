@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import math
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -113,15 +113,14 @@ def _open(source: Source, options: ReadOptions, notes: list[str]) -> _Opened:
     path = Path(os.path.expanduser(source))
     text = _text.read_text(path, options.encoding, notes)
     kind = _text.detect_format(text)
-    if kind == "xml" or (kind == "table" and "<gpx" in text[:5000]):
+    if kind == "xml" or (kind == "table" and re.search(r"<(\w{1,40}:)?gpx", text[:5000])):
         from smc.io.gps.gpx import gpx_sheet
 
-        return _Opened(gpx_sheet(text, notes), is_gps=True)
+        return _Opened(*gpx_sheet(text, notes), is_gps=True)
     if kind == "nmea" or (path.suffix.lower() == ".nmea" and "$G" in text):
-        from smc.io.gps.nmea import merge_instants, nmea_fixes
+        from smc.io.gps.nmea import read_nmea
 
-        lines = enumerate(sources.split_lines(text), 1)
-        return _Opened(None, merge_instants(nmea_fixes(lines, patience=math.inf)), is_gps=True)
+        return _Opened(None, read_nmea(enumerate(sources.split_lines(text), 1)), is_gps=True)
     return _Opened(*sources.json_sheet(text)) if kind == "json" else _Opened(sources.text_sheet(text, options, notes))
 
 
@@ -174,13 +173,13 @@ def _fixes(opened: _Opened, options: ReadOptions, notes: list[str]) -> Fixes:
     moments = _time_array(times)
     frame.insert(0, "time", pd.DatetimeIndex(moments, tz="UTC") if moments.dtype.kind == "M" else moments)
     if sheet is not None and opened.is_gps:
-        segment = sheet.names.index("segment")
-        frame["segment"] = [sheet.rows[line - 1][1][segment] for line in lines]
+        segment, cells = sheet.names.index("segment"), dict(sheet.rows)
+        frame["segment"] = [cells[line][segment] for line in lines]
         frame["segment"] = _joined_segments(frame)
+    seconds = np.array([to_seconds(time) for time in times])
     if "group" not in frame and len(frame) > 2:
-        seconds = np.array([to_seconds(time) for time in times])
         check_one_vehicle(frame, seconds, vouched=options.group is not None)
-        spread_cut_times(frame, seconds, notes)
+    frame = spread_cut_times(frame, seconds, notes)
     if options.group is None and group_name and (count := frame["group"].nunique()) > 1:
         notes.append(f"Found {count:,} tracks by the column {quote(group_name)}. To choose otherwise, give --group.")
     return Fixes(frame, notes, group_name)

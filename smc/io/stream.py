@@ -15,6 +15,7 @@ from smc.io.records import Fix, LineError, Problem, Row
 from smc.io.table import cells as _cells
 from smc.io.table import layout as _layout
 from smc.io.table import text as _text
+from smc.io.table.clock import to_seconds
 from smc.io.table.rows import RowReader
 from smc.io.table.sheet import Cells, Sheet, json_cells, json_value
 
@@ -23,6 +24,11 @@ __all__ = ["Fix", "Problem", "Row", "stream_fixes", "stream_rows"]
 Lines = IO[str] | IO[bytes] | Iterable[str]
 _Item = TypeVar("_Item", Row, Fix)
 _Numbered = tuple[int, str]
+_TELLING = 10  # fixes that share a whole second with the one before
+_SHARED = (
+    "Fixes share each whole second or minute, and a stream takes them as simultaneous. If their times were cut short,"
+    " read them as a file, where they are spaced evenly."
+)
 
 
 def stream_rows(
@@ -44,8 +50,16 @@ def stream_fixes(
     """A `Fix` for each new position as it arrives, or a `Problem`. Lines that only repeat a fix give nothing."""
     parser = _FixParser(options or ReadOptions())
     repeats = _repeats or Repeats(HELD_STEP)
+    latest: dict[str | None, float] = {}
+    n_sharing = 0
     for item in _in_order(parser.parse(source)):
-        if isinstance(item, Problem) or parser.kind == "nmea" or not repeats(item):
+        if isinstance(item, Problem):
+            yield item
+        elif parser.kind == "nmea" or not repeats(item):
+            seconds = to_seconds(item.time)
+            if latest.get(item.group) == seconds and seconds % 1 == 0 and (n_sharing := n_sharing + 1) == _TELLING:
+                warnings.warn(_SHARED, DataWarning, stacklevel=2)
+            latest[item.group] = seconds
             yield item
 
 
@@ -201,11 +215,11 @@ class _FixParser(_Parser[Fix]):
 
 
 def _nmea(lines: Iterator[_Numbered]) -> Iterator[Fix | Problem]:
-    """The first sentence with a position speaks for its instant."""
-    from smc.io.gps.nmea import nmea_fixes
+    """The first position speaks for its time."""
+    from smc.io.gps.nmea import stream_nmea
 
     last = None
-    for item in nmea_fixes(lines, patience=1):
+    for item in stream_nmea(lines):
         if isinstance(item, Problem):
             yield item
         elif item.time != last:

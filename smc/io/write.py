@@ -13,8 +13,9 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from smc.errors import ArgumentError
+from smc.errors import ArgumentError, DataError
 from smc.io.atomic import atomic_write
+from smc.timeline.clock import is_periods, read_time, shown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,6 +57,8 @@ def write_track(frame: pd.DataFrame, target: Target, format: str | None = None) 
         raise ArgumentError(f"format must be 'csv', 'gpx' or 'geojson'; got {format!r}.")
     if missing := [name for name in ("time", "latitude", "longitude") if name not in frame]:
         raise ArgumentError(f"A track needs the columns time, latitude and longitude; this lacks {', '.join(missing)}.")
+    if format == "gpx" and frame["time"].dtype.kind not in "Miuf":
+        frame = frame.assign(time=_checked_times(frame["time"]))
     if frame["time"].dtype.kind == "M":
         frame = frame.assign(time=iso_times(frame["time"]))
     with _opened(target) as file:
@@ -95,6 +98,22 @@ def iso_times(column: pd.Series) -> np.ndarray:
     exact = (unit for unit in ("s", "ms", "us") if np.all(moments[known].astype(f"M8[{unit}]") == moments[known]))
     unit: Any = next(exact, "ns")
     return np.where(known, np.datetime_as_string(moments, unit, "UTC"), "")
+
+
+def _checked_times(column: pd.Series) -> np.ndarray:
+    """Text or objects as `datetime64` or as seconds, since GPX has a place for no other time."""
+    known = (column.notna() & column.ne("")).to_numpy(bool, na_value=False)
+    column = column.dt.start_time if is_periods(column) else column
+    try:
+        stamps = [read_time(time) for time in column[known]]
+    except DataError as error:
+        raise DataError(f"The track cannot be written as GPX: {error}. Give datetimes, ISO 8601 or seconds.") from None
+    if len({dated for _, dated in stamps}) > 1:
+        raise DataError("The track cannot be written as GPX: its times mix numbers and dates. Give one kind.")
+    values = np.array([shown(*stamp) for stamp in stamps])
+    times = np.full(len(column), None, values.dtype)
+    times[known] = values
+    return times
 
 
 def _opened(target: Target) -> contextlib.AbstractContextManager[IO[str]]:

@@ -6,13 +6,16 @@ import contextlib
 import io
 import json
 import os
+import stat
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
 from smc.cli.output import Destination
-from smc.errors import CheckpointError
+from smc.errors import CheckpointError, DataWarning
+from smc.io.atomic import atomic_write, remove_leftovers
 from smc.io.write import CsvStream
 from smc.online.steppers import Answer
 
@@ -77,12 +80,13 @@ class Answers:
 class CheckpointedAnswers(Answers):
     """No answer is written before the checkpoint holds its row, so whoever has seen one need not send that row again.
 
-    Between the two, answers wait in a file beside the checkpoint, so that a kill just then loses none.
+    Between the two, answers wait in a file beside the checkpoint, so that a kill or a power cut then loses none.
     """
 
     def __init__(self, destination: Destination, checkpoint: str, save: Callable[[dict[str, Any]], None]) -> None:
         super().__init__(destination)
         self._save, self._unsent_path = save, Path(f"{checkpoint}.unsent")
+        remove_leftovers(self._unsent_path)
         self._held: list[str] = []
         self._since: float | None = None  # when the first row came that is not in the checkpoint
         self._unsent: list[str] = []
@@ -99,12 +103,13 @@ class CheckpointedAnswers(Answers):
         if self._since is None:
             return
         held, self._held, self._since, self._saves = self._held, [], None, self._saves + 1
-        self._unsent_path.write_text(json.dumps({"saves": self._saves, "lines": held}), encoding="utf-8")
+        with atomic_write(self._unsent_path) as file:
+            json.dump({"saves": self._saves, "lines": held}, file)
         written = {"before": self._written, "after": self._after(held)} if self._is_file() else None
         self._save({"saves": self._saves, "header": self._header, "written": written})
         if held:
             self._send(held)
-        self._unsent_path.unlink(missing_ok=True)
+        self._forget_unsent()
 
     def resume(self, saved: dict[str, Any]) -> None:
         """Go on from a checkpoint. An output file is brought to where the checkpoint stands, and continued."""
@@ -119,35 +124,52 @@ class CheckpointedAnswers(Answers):
         """The input repeated its last `rows` rows: answer those whose answers may never have come out."""
         if rows and self._unsent:
             self._send(self._unsent[-rows:])
+        self._forget_unsent()
+
+    def _forget_unsent(self) -> None:
         self._unsent = []
-        self._unsent_path.unlink(missing_ok=True)
+        # On Windows a file that another program has open cannot be deleted. Left behind, it does no harm.
+        with contextlib.suppress(FileNotFoundError, PermissionError):
+            self._unsent_path.unlink()
 
     def _is_file(self) -> bool:
         path = self._destination.path
         return path is not None and (os.path.isfile(path) or not os.path.exists(path))
 
     def _continue_file(self, path: Path, written: dict[str, Any] | None) -> None:
-        size, kept = (
-            path.stat().st_size if path.exists() else 0,
-            written and written["before" if self._unsent else "after"],
-        )
+        size = path.stat().st_size if path.exists() else 0
+        kept = written and written["before" if self._unsent else "after"]
         if written is not None and kept and not kept[0]:  # nothing had been written: begin the file again
             self.resend(len(self._unsent))
             return
-        if size == 0:  # a new file, for the answers from here on
+        if not path.exists() or (size == 0 and not kept):
+            if kept:
+                message = f"{path} does not exist, so it will lack the answers from before the checkpoint."
+                warnings.warn(message, DataWarning, stacklevel=1)
             return
         length, last_line = kept or (size + 1, "")
         with open(path, "r+b") as file:
             file.seek(length - len(ending := last_line.encode()))
             if size < length or file.read(len(ending)) != ending:
-                raise CheckpointError(f"{path} is not the output that goes with this checkpoint. Give -o another name.")
+                raise CheckpointError(
+                    f"{path} has lost answers, or is not the output that goes with this checkpoint. For the later"
+                    " answers alone, write to a new file; for all, delete the checkpoint and feed the input again."
+                )
             file.truncate(length)
         self._file, self._written = self._open("a"), (length, last_line)
         self.resend(len(self._unsent))
 
     def _send(self, lines: list[str]) -> None:
+        """The lines are on disk before their spare copy goes, and before any later checkpoint counts them."""
+        path = self._destination.path
+        if self._file is None and path is not None and not os.path.exists(path):
+            with atomic_write(path):  # which puts its name on disk too
+                pass
         self._written = self._after(lines)
         super()._send(lines)
+        with contextlib.suppress(io.UnsupportedOperation):  # standard output may be no real file
+            if self._file and stat.S_ISREG(os.fstat(self._file.fileno()).st_mode):
+                os.fsync(self._file.fileno())
 
     def _after(self, lines: list[str]) -> tuple[int, str]:
         """What `_written` will be once these lines are."""

@@ -5,15 +5,20 @@ from __future__ import annotations
 import datetime
 import math
 import numbers
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smc.errors import DataError, at_step
 
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _MICROSECOND = datetime.timedelta(microseconds=1)
+DAY = 86400.0  # seconds
 _SECOND = 10**9
+# A zone's name after its offset says nothing more. Go prints both, and sometimes its monotonic clock too.
+ZONE_NAME = r"\s+(?:[A-Za-z][\w/+-]*|[+-]\d{2,4})(?:\s+m=\S+)?(?=(?:\s+\d{4})?\s*$)"
+_NAMED_OFFSET = re.compile(rf"(?<=:\d\d)([.,]\d+)?\s*([+-]\d\d(?::?\d\d)?)(?:{ZONE_NAME}|\s*\[.*\]|\s*\(.*\))")
 
 
 class Position(NamedTuple):
@@ -25,6 +30,23 @@ class Position(NamedTuple):
 
 
 START = Position(-1, -1.0, False)
+
+
+class Midnights:
+    """Counts the midnights that pass in a sequence of times of day."""
+
+    def __init__(self) -> None:
+        self._days = 0
+        self._last = 0.0
+
+    def elapsed(self, of_day: float) -> float:
+        """Seconds since the first midnight. A leap back of over 12 hours is the next day; a lesser one, a late row."""
+        if of_day < self._last - DAY / 2:
+            self._days += 1
+        elif self._days and of_day > self._last + DAY - 3600:  # a late row from just before midnight
+            self._days -= 1
+        self._last = of_day
+        return of_day + self._days * DAY
 
 
 def shown(stamp: Any, dated: bool) -> Any:
@@ -49,10 +71,12 @@ def read_time(time: Any) -> tuple[Any, bool]:
         if isinstance(time, np.datetime64) and not np.isnat(time):
             whole = time.astype("datetime64[s]")
             return int(whole.astype(np.int64)) * _SECOND + round((time - whole) / np.timedelta64(1, "ns")), True
-        date = datetime.datetime.fromisoformat(time) if isinstance(time, str) and "-" in time else time
+        date = time
+        if isinstance(time, str) and "-" in time:
+            date = datetime.datetime.fromisoformat(_NAMED_OFFSET.sub(r"\1\2", time))
         if type(date) is datetime.date:
             date = datetime.datetime.combine(date, datetime.time())
-        elapsed = (date if date.tzinfo else date.replace(tzinfo=datetime.UTC)) - _EPOCH
+        elapsed = (date if date.tzinfo else date.replace(tzinfo=datetime.UTC)) - EPOCH
         return int(elapsed // _MICROSECOND) * 1000 + getattr(date, "nanosecond", 0), True
     except (AttributeError, TypeError, ValueError, OverflowError):
         raise DataError(f"the time {time!r} is not a finite number or a date") from None
@@ -104,9 +128,16 @@ def advance_many(last: Position, times: Any, count: int) -> tuple[np.ndarray, bo
     return stamps, dated, gaps / _SECOND if dated else gaps
 
 
+def is_periods(times: object) -> bool:
+    """Whether these are pandas periods, which count as the numbers of their periods since 1970."""
+    return hasattr(getattr(times, "dtype", None), "freq")
+
+
 def _read_times(times: Any, first: int) -> tuple[np.ndarray, bool]:
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:
         times = getattr(times, "dt", times).tz_convert(None)
+    if is_periods(times):
+        times = np.where(times.isna(), np.nan, getattr(times, "array", times).asi8)
     array = np.asarray(times)
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.ndim == 1 and array.dtype.kind in "iuf" and np.isfinite(array).all():

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smc import arguments
 from smc.data import Data
-from smc.errors import ArgumentError, DataError, at_step
+from smc.errors import ArgumentError, DataError, DataWarning, at_step
 from smc.timeline import clock
 from smc.timeline.clock import START, Position
 from smc.timeline.layout import DT, FIRST, HEADER, INDEX, MOVE, STAY, TIME, Situation
 from smc.timeline.values import is_pandas, read_column, read_sensor, read_value
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _INFINITE = "y is infinite; give None or NaN for a missing observation"
+_UNEVEN = (
+    "The index only labels the rows, so each has dt = 1, though they are not one period or one second apart. To count"
+    " the time between them, give times=y.index; to make each row one step, give times=range(len(y))."
+)
 
 
 def read_row(last: Position, y: Any, time: Any, u: Any, sensor: Any) -> tuple[Position, tuple[Any, ...], list[float]]:
@@ -81,6 +89,8 @@ def read_rows(y: Any, times: Any = None, u: Any = None, sensors: Any = None, *, 
     data, first = _bundle(y, times, u, sensors), after.index + 1
     labels = data.y.index if is_pandas(data.y) and data.times is None else None
     times = labels if labels is not None and labels.dtype.kind == "M" else data.times
+    if times is None and labels is not None and _hides_time(labels):
+        warnings.warn(_UNEVEN, DataWarning, stacklevel=3)
     stamps, dated, dt = clock.advance_many(after, times, len(data))
     ys, us = read_column(data.y, "y", first), None if data.u is None else read_column(data.u, "u", first)
     widths = [0 if part is None else _widest(part) for part in (us, ys)]
@@ -109,6 +119,18 @@ def blank_rows(n_steps: int, times: Any, u: Any, sensors: Any = None, *, after: 
         if hasattr(part, "__len__") and not isinstance(part, str) and len(part) != n_steps:
             raise ArgumentError(f"n_steps is {n_steps} but {name} has {len(part)} entries; give one for each step.")
     return read_rows(np.full(n_steps, np.nan), times, u, sensors, after=after)
+
+
+def _hides_time(labels: pd.Index) -> bool:
+    """Whether an index of periods or durations disagrees with a `dt` of 1. Trading days count as evenly spaced."""
+    if labels.dtype.kind != "m" and not clock.is_periods(labels):
+        return False
+    if labels.dtype.kind == "m":
+        return bool((np.diff(labels.total_seconds()) != 1).any())
+    steps = np.diff(labels.asi8)
+    if labels.freqstr == "D" and (labels.day_of_week < 5).all() and ((steps > 0) & (steps <= 5)).all():
+        return False
+    return bool((steps != labels.freq.n).any())
 
 
 def _bundle(y: Any, times: Any, u: Any, sensors: Any) -> Data:

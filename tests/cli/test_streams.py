@@ -201,3 +201,36 @@ def test_resuming_with_other_flags_is_refused(command, tmp_path, flag, cause):
     assert cause in command(f"{line} {flag}", "time,y\n2,3\n", status=2).err
     assert (tmp_path / "k.csv").read_text() == before
     assert "3 steps" in command(line, "time,y\n2,3\n").err
+
+
+def test_answers_are_on_disk_before_a_checkpoint_counts_them(command, monkeypatch):
+    """At each save, what a power cut would leave of the output is all that has been written to it."""
+    fsync, replace, synced, saves = os.fsync, os.replace, [0], []
+
+    def syncing(descriptor):
+        if os.path.exists("out.csv") and os.path.samestat(os.fstat(descriptor), os.stat("out.csv")):
+            synced.append(os.path.getsize("out.csv"))
+        fsync(descriptor)
+
+    def replacing(source, target):
+        if Path(target).name == "state.npz" and os.path.exists("out.csv"):
+            saves.append(synced[-1] == os.path.getsize("out.csv"))
+        replace(source, target)
+
+    monkeypatch.setattr(os, "fsync", syncing)
+    monkeypatch.setattr(os, "replace", replacing)
+    command(f"{FILTER} --checkpoint state.npz -o out.csv", Feed(STREAMS["timed"][:5]))
+    assert saves == [True] * 3 and synced[-1] == os.path.getsize("out.csv")
+
+
+def test_an_output_that_has_lost_answers_is_noticed(command):
+    line, lines = f"{FILTER} --checkpoint state.npz -o out.csv", STREAMS["timed"]
+    command(line, "".join(lines[:9]))
+    whole = Path("out.csv").read_bytes()
+    for left in (b"", whole[:-40], bytes(len(whole))):
+        Path("out.csv").write_bytes(left)
+        assert "has lost answers" in command(line, "".join(lines[:12]), status=2).err
+        assert Path("out.csv").read_bytes() == left
+    Path("out.csv").unlink()
+    assert "will lack the answers" in command(line, "".join(lines[:12])).err
+    assert len(rows(Path("out.csv").read_text())) == 3

@@ -7,22 +7,22 @@ import pandas as pd
 
 from smc.errors import DataError
 
-_FEWEST_SHARING = 5  # fixes with one time; fewer may come from several receivers
+_MOST_RECEIVERS = 4  # that one vehicle may carry
 _GROUP = (
     "If the file holds several vehicles, name the column that tells them apart with --group; if not, give --group none."
 )
 
 
-def _metres(frame: pd.DataFrame, lag: int) -> np.ndarray:
-    """Roughly, from each fix to the one `lag` later."""
+def _steps(frame: pd.DataFrame, lag: int = 1) -> np.ndarray:
+    """Roughly, from each fix to the one `lag` later: metres east + 1j * metres north."""
     latitude, longitude = np.radians(frame[["latitude", "longitude"]].to_numpy().T)
-    east = (longitude[lag:] - longitude[:-lag] + np.pi) % (2 * np.pi) - np.pi
-    return 6.371e6 * np.hypot(latitude[lag:] - latitude[:-lag], east * np.cos(latitude[lag:]))  # type: ignore[no-any-return]
+    east = ((longitude[lag:] - longitude[:-lag] + np.pi) % (2 * np.pi) - np.pi) * np.cos(latitude[lag:])
+    return 6.371e6 * (east + 1j * (latitude[lag:] - latitude[:-lag]))  # type: ignore[no-any-return]
 
 
 def check_one_vehicle(frame: pd.DataFrame, seconds: np.ndarray, *, vouched: bool) -> None:
     """Refuse times that put one vehicle in many places at once. With `vouched`, the user says it is one."""
-    metres, span = _metres(frame, 1), seconds[-1] - seconds[0]
+    metres, span = abs(_steps(frame)), seconds[-1] - seconds[0]
     if span == 0 or (span < 1 and metres.sum() > 1000):
         raise DataError(
             f"All {len(frame):,} fixes have times within one second of {frame['time'].iloc[0]}, though they cover "
@@ -33,22 +33,46 @@ def check_one_vehicle(frame: pd.DataFrame, seconds: np.ndarray, *, vouched: bool
     if (clashes := np.sum((np.diff(seconds) == 0) & (metres > 1000))) > max(2, 0.2 * len(frame)):
         raise DataError(f"{clashes:,} fixes lie over a kilometre from another with the same time. {_GROUP}")
     if (n := len(frame) - 8) > 10:
-        soon = np.min([_metres(frame, lag)[:n] for lag in range(2, 9)], axis=0)
+        soon = np.min([abs(_steps(frame, lag))[:n] for lag in range(2, 9)], axis=0)
         leaps = np.sum(metres[:n] > np.maximum(20 * soon, np.maximum(200, 50 * np.diff(seconds)[:n])))
         if leaps > 0.5 * n:
             raise DataError(f"The position leaps far away and back {leaps:,} times in {len(frame):,} fixes. {_GROUP}")
 
 
-def spread_cut_times(frame: pd.DataFrame, seconds: np.ndarray, notes: list[str]) -> None:
-    """Where times were cut to the minute, as by a spreadsheet, or to the second, space their fixes evenly."""
-    stamps, first, run, counts = np.unique(seconds, return_index=True, return_inverse=True, return_counts=True)
-    if len(stamps) < 2 or (unit := np.median(np.diff(stamps))) not in (1, 60) or (stamps % unit).any():
-        return
-    if (usual := np.median(counts[1:-1]) if len(counts) > 2 else counts.max()) < _FEWEST_SHARING:
-        return
-    steps = unit / np.maximum(counts, usual)
-    shift = (np.arange(len(seconds)) - first[run]) * steps[run]
-    shift[run == 0] += unit - counts[0] * steps[0]  # a log starts part of the way through its first minute
-    frame["time"] += pd.to_timedelta(shift, "s").round("us") if frame["time"].dtype.kind == "M" else shift
-    word = "minute" if unit == 60 else "second"
-    notes.append(f"About {usual:.0f} fixes share each whole {word}, so they were spaced evenly within it.")
+def spread_cut_times(frame: pd.DataFrame, seconds: np.ndarray, notes: list[str]) -> pd.DataFrame:
+    """Where a vehicle's times were cut to the second, or to the minute as by a spreadsheet, space its fixes evenly."""
+    shifts, note = np.zeros(len(frame)), None
+    for rows in frame.groupby("group").indices.values() if "group" in frame else [np.arange(len(frame))]:
+        stamps, first, run, counts = np.unique(seconds[rows], True, True, True)
+        if len(stamps) < 2 or (unit := np.median(np.diff(stamps))) not in (1, 60) or (stamps % unit).any():
+            continue
+        usual = np.median(counts[1:-1]) if len(counts) > 2 else counts.max()
+        if usual < 1.5 or (usual <= _MOST_RECEIVERS and _may_be_simultaneous(frame.iloc[rows], run)):
+            continue
+        steps = unit / np.maximum(counts, usual)
+        shifts[rows] = (np.arange(len(rows)) - first[run]) * steps[run]
+        shifts[rows[run == 0]] += unit - counts[0] * steps[0]  # a log starts part of the way through its first minute
+        note = f"About {usual:.0f} fixes share each whole {'minute' if unit == 60 else 'second'}"
+    if note is None:
+        return frame
+    notes.append(f"{note}, so they were spaced evenly within it.")
+    times = frame["time"] + (pd.to_timedelta(shifts, "s").round("us") if frame["time"].dtype.kind == "M" else shifts)
+    return frame.assign(time=times).sort_values("time", kind="stable", ignore_index=True)
+
+
+def _may_be_simultaneous(frame: pd.DataFrame, run: np.ndarray) -> bool:
+    """Whether fixes with one time (one value of `run`) may come from several receivers at once.
+
+    If the times were only cut, the vehicle gets as far along its course between such fixes as between any others.
+    """
+    steps = _steps(frame)
+    path = np.append(0, np.cumsum(steps))
+    centres = (np.bincount(run, path.real) + 1j * np.bincount(run, path.imag)) / np.bincount(run)
+    inner = np.flatnonzero((run[:-1] > 0) & (run[:-1] < len(centres) - 2))
+    course = np.angle(centres[run[inner] + 2] - centres[run[inner] - 1])  # from other fixes than the step's own
+    progress, shared = (steps[inner] * np.exp(-1j * course)).real, np.diff(run)[inner] == 0
+    within, across = progress[shared], progress[~shared]
+    if min(len(within), len(across)) < 2:
+        return True
+    error = np.sqrt(within.var() / len(within) + across.var() / len(across))
+    return bool(abs(across.mean() - within.mean()) > max(3 * error, abs(progress.mean())))

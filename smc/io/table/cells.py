@@ -126,7 +126,7 @@ def coordinate(cell: str, hemispheres: str) -> float:
     values = [number(part.replace(",", ".")) for part in parts]
     if letter and re.match(r"\d{4,5}[.,]", parts[0]):
         values = list(divmod(values[0], 100))
-    if letter not in ("", *hemispheres) or len(values) > 3 or any(value > 60 for value in values[1:]):
+    if letter not in ("", *hemispheres) or len(values) > 3 or max(values[1:2], default=0) >= 60 or values[2:] > [60]:
         raise LineError(f"{quote(cell)} is not a {'latitude' if hemispheres == 'NS' else 'longitude'}")
     degrees = sum(value / 60**k for k, value in enumerate(values))
     return -degrees if letter in ("S", "W") or "-" in match[2] else degrees

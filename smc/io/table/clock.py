@@ -16,10 +16,9 @@ from smc.io.table import cells as _cells
 from smc.io.table import names as _names
 from smc.io.table.dates import EXCEL_EPOCH, SERIAL, choose_order, parse_date, split_clock, zone_offset
 from smc.io.table.sheet import Sheet
+from smc.timeline.clock import DAY, EPOCH, Midnights
 
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNIX = (5e8, 4.2e9)  # 1985 to 2103; smaller numbers count from some start of their own
-_DAY = 86400.0
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
 _COLONS = re.compile(r"^(\d\d?)(\d\d)(\d\d)\b")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[ _-]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)")
@@ -45,7 +44,7 @@ class Clock:
         if zone and (offset := zone_offset(zone[0].replace(" ", "").upper())) is not None:
             self._zone, self.anchored = find_zone(options.timezone) if options.timezone else timezone(offset), True
         self._last: datetime | None = None
-        self._last_seconds = -math.inf
+        self._midnights = Midnights()
         self._text = _joiner(sheet, self.columns)
         self._parse: Callable[[str], Time] = self._datetime
         last = max(columns)
@@ -68,7 +67,8 @@ class Clock:
 
     def rewind(self) -> None:
         """Forget the rows read so far, which decide midnights and the hour that repeats in autumn."""
-        self._last, self._last_seconds = None, -math.inf
+        self._last = None
+        self._midnights = Midnights()
 
     def _choose_numbers(self, sheet: Sheet, sample: list[str], in_seconds: bool) -> bool:
         """If the column holds plain numbers, settle what they count."""
@@ -89,7 +89,7 @@ class Clock:
             self.notes.append(f"Read {quote(self.name)} as a spreadsheet's serial dates. If not, give --time-unit.")
             unit = "excel"
         if unit == "excel":
-            self._parse = lambda text: self._localise(EXCEL_EPOCH + timedelta(seconds=round(read(text) * _DAY, 3)))
+            self._parse = lambda text: self._localise(EXCEL_EPOCH + timedelta(seconds=round(read(text) * DAY, 3)))
             return True
         for candidate in [unit or declared] if unit or declared else ["s", "ms", "us", "ns"]:
             if _UNIX[0] <= middle * (scale := SECONDS[candidate or "s"]) < _UNIX[1]:
@@ -171,10 +171,7 @@ class Clock:
         date, seconds, _ = _split(text) or ("", None, None)
         if date or seconds is None:
             raise LineError(f"{quote(text)} is not a time")
-        if seconds < self._last_seconds - _DAY / 2:
-            seconds += _DAY * round((self._last_seconds - seconds) / _DAY)
-        self._last_seconds = seconds
-        return seconds
+        return self._midnights.elapsed(seconds)
 
 
 def find_clock(sheet: Sheet, options: ReadOptions, *, in_seconds: bool) -> Clock | None:

@@ -10,10 +10,13 @@ from datetime import datetime, timedelta
 from smc.errors import DataError
 from smc.io.options import find_zone
 from smc.io.records import LineError, quote
+from smc.timeline.clock import ZONE_NAME
 
+_ABBREVIATION = "(?-i:[A-Z]{2,4}T)"
 _CLOCK = re.compile(
     r"(?:(?<=\d)[T_]|(?<![\d:+]))(\d{1,2}):(\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?:\s*([ap])\.?m\b\.?)?"
-    r"\s*(z\b|utc\b(?![+-])|gmt\b(?![+-])|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|(?-i:[A-Z]{2,4}T\b))?(?:\s*\(.*\)|\[.*\])?",
+    rf"\s*(?:(?:(?:utc|gmt|{_ABBREVIATION})\s?)?([+-]\d\d?(?::?\d\d)?)(?:{ZONE_NAME})?|(z|utc|gmt|{_ABBREVIATION})\b)?"
+    r"(?:\s*\(.*\)|\s*\[.*\])?",
     re.IGNORECASE,
 )
 _TRIPLE = re.compile(r"(\d{1,4})\s?([-/.: 年])\s?(\d\d?)\s?[-/.: 月]\s?(\d{1,4})[.日]?")
@@ -34,14 +37,14 @@ def split_clock(text: str) -> tuple[str, float | None, str | None]:
     match = _CLOCK.search(text, max(text.find(":") - 3, 0))
     if match is None:
         return text.strip(), None, None
-    hours, minutes, seconds, fraction, half, zone = match.groups()
+    hours, minutes, seconds, fraction, half, offset, zone = match.groups()
     hour = int(hours)
     if half:
         hour = hour % 12 + 12 * (half in "pP")
     date = f"{text[: match.start()]} {text[match.end() :]}".strip(" ,")
     if int(minutes) > 59 or int(seconds or 0) > 60 or (date and hour > 24):
         raise LineError(f"{quote(text)} is not a time", "no time")
-    return date, hour * 3600 + int(minutes) * 60 + float(f"{seconds or 0}.{fraction or 0}"), zone
+    return date, hour * 3600 + int(minutes) * 60 + float(f"{seconds or 0}.{fraction or 0}"), offset or zone
 
 
 @functools.lru_cache(maxsize=64)

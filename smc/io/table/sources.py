@@ -111,7 +111,7 @@ def as_frame(source: Any) -> pd.DataFrame:
     check_rows(len(source))
     check_width(source.shape[1])
     index = source.index
-    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.name is None:
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex) and index.name is None:
         source = source.rename_axis("time")
     names = source.index.names
     return source.reset_index() if all(name is not None and name not in source for name in names) else source
@@ -124,6 +124,8 @@ def frame_sheet(frame: pd.DataFrame) -> Sheet:
 
 
 def _column_text(column: pd.Series) -> list[str]:
+    if isinstance(column.dtype, pd.PeriodDtype) and column.array.freqstr.lstrip("0123456789")[0] not in "YA":
+        column = column.dt.start_time  # but a year stays a number
     if column.dtype.kind == "M":
         zone = "Z" if column.dt.tz else ""
         moments = (column.dt.tz_convert(None) if zone else column).to_numpy("datetime64[us]")
