@@ -9,7 +9,7 @@ import smc
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"errors", "_version", "_checkout"},
+    {"errors", "_version", "replacing", "_checkout"},
     {"compiler", "arguments", "progress"},
     {"data", "timeline", "distributions", "model"},
     {"io", "checkpoint", "plot"},

@@ -4,3 +4,5 @@ A kernel's *body* takes a `Lane`, through which it reads and writes ports (block
 numbers. The same body runs in three ways: traced on symbols and compiled, particle by particle on floats, or
 once on whole arrays. `ops` holds the few operations that work on all three kinds of value.
 """
+
+from smc.compiler import stamps as stamps  # first, so that it reads the sources before any of them is imported

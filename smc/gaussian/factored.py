@@ -27,11 +27,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import overload, register_jitable
+from numba.extending import register_jitable
 
 from smc.compiler import ops
 from smc.compiler.frontend.linalg import SINGULAR
 from smc.compiler.ops import Value
+from smc.compiler.runtime.native import overload
 from smc.gaussian.entries import ONE, ZERO, plain
 from smc.model.linear.affine import FINITE_BELOW, INFINITE
 

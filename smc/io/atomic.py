@@ -6,13 +6,13 @@ import contextlib
 import errno
 import glob
 import os
-import secrets
 import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from smc.errors import ArgumentError, SMCError
+from smc.replacing import replacing
 
 __all__ = ["WriteError", "atomic_write", "check_writable", "remove_leftovers"]
 
@@ -38,17 +38,11 @@ def atomic_write(path: str | os.PathLike[str], mode: str = "w") -> Iterator[IO[A
                 yield file
             return
         target = Path(os.path.realpath(path))
-        scratch = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
-        try:
-            with open(scratch, mode.replace("w", "x"), **text) as file:
-                with contextlib.suppress(OSError):  # no file to replace, or a file system without permissions
-                    scratch.chmod(stat.S_IMODE(target.stat().st_mode))
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(scratch, target)
-        finally:
-            scratch.unlink(missing_ok=True)
+        permissions = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+        with replacing(target, mode, permissions, **text) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
         _sync_folder(target.parent)
 
 
@@ -91,6 +85,8 @@ def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
         raise
     except OSError as error:
         mend = "Free some space" if error.errno == errno.ENOSPC else "Choose another place"
+        if getattr(error, "winerror", None) in (5, 32):  # access is denied; the file is in use
+            mend = "Close it in any program that has it open, or choose another place"
         raise WriteError(f"Cannot write {os.fspath(path)}: {error.strerror or error}. {mend}.") from error
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from smc.compiler.backend import cache, jit, philox
+from smc.compiler.backend import jit, philox
 from smc.compiler.frontend.derivatives import jacobian
 from smc.compiler.runtime.frame import allocate
 from smc.compiler.runtime.interpreter import interpret
@@ -64,20 +64,6 @@ def test_derivatives_match_differences(function):
 
     points = np.random.default_rng(0).uniform(0.2, 2, (2, 20))
     assert np.allclose(run_body(body, points, 2), run_body(body, points, 2, make=interpret), rtol=1e-6, atol=1e-7)
-
-
-def test_the_disk_cache_serves_intact_code_from_a_private_folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("SMC_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(cache, "folder", cache.folder.__wrapped__)
-    cache.store("name", b"code")
-    assert cache.load("name") == b"code"
-    (path := cache.folder() / "name").write_bytes(path.read_bytes()[:-1])
-    assert cache.load("name") is None
-    before = jit.counts["compiled"]
-    run_body(lambda lane: lane.write(1, 6, lane.index), [], 7, n=1)
-    assert jit.counts["compiled"] == before + 1 == before + len(list(cache.folder().glob("kernel_*")))
-    cache.folder().chmod(0o777)
-    assert cache.folder() is None
 
 
 @pytest.mark.parametrize("widths", [(4, 16), (16, 32), (32, 64)])

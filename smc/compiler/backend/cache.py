@@ -1,4 +1,7 @@
-"""The disk cache of machine code: private to the user, safe under concurrent processes, and optional."""
+"""The disk cache of machine code: private to the user, safe under concurrent processes, and optional.
+
+Each entry is one file, with a checksum, and there is no index. So a damaged entry is a miss, and is written again.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +9,12 @@ import contextlib
 import functools
 import hashlib
 import os
-import tempfile
 from pathlib import Path
 
 import platformdirs
 
 from smc._version import __version__
+from smc.replacing import replacing
 
 
 @functools.cache
@@ -38,19 +41,15 @@ def load(name: str) -> bytes | None:
         stored = (path / name).read_bytes()
     except OSError:
         return None
-    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
+    return stored[32:] if _checksum(name, stored[32:]) == stored[:32] else None
 
 
 def store(name: str, content: bytes) -> None:
-    if (path := folder()) is None:
-        return
-    with contextlib.suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=path, suffix=".part", delete=False) as file:
-            file.write(hashlib.sha256(content).digest() + content)
-        os.replace(file.name, path / name)
+    """`name` must be a hash of all that `content` depends on. Whatever had that name is replaced."""
+    if (path := folder()) is not None:
+        with contextlib.suppress(OSError), replacing(path / name, "wb", 0o600) as file:
+            file.write(_checksum(name, content) + content)
 
 
-@functools.cache
-def fingerprint(*sources: str) -> str:
-    """A hash of source files, so that code made by another version of them is never served."""
-    return hashlib.sha256(b"".join(Path(source).read_bytes() for source in sources)).hexdigest()
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()

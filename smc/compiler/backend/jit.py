@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
-import hashlib
 import os
 import threading
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
 from numba.core import codegen, config
 
+from smc.compiler import stamps
 from smc.compiler.backend import cache, lowering
 from smc.compiler.ir.tape import FIXED, Node, Tape
 
-_GENERATORS = ("backend/philox", "runtime/frame", "backend/lowering", "backend/jit", "backend/maths", "backend/vectors")
+_SOURCES = stamps.of_compiler()  # by now the whole generator has been imported
+_UNNAMED = "unnamed_kernel"
 
 counts: Counter[str] = Counter()  # how many kernels were "compiled", and how many "loaded" from disk
 _addresses: dict[tuple[Node, ...], int] = {}
+_linked: set[str] = set()
 _lock = threading.Lock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
@@ -43,9 +45,12 @@ def _target() -> Any:
 @functools.cache
 def _toolchain() -> tuple[Any, Any, str]:
     """A code generator, a linker, and a text that changes whenever they would give other code."""
-    sources = cache.fingerprint(*(str(Path(__file__).parents[1] / f"{name}.py") for name in _GENERATORS))
     linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
-    return _target(), linker, f"{sources} {llvm.llvm_version_info} {llvm.get_process_triple()} {_processor()}"
+    if os.name == "nt":  # LLVM probes a stack frame of over a page by calling this
+        probe = ctypes.CDLL("ntdll")["__chkstk"]
+        llvm.add_symbol("__chkstk", ctypes.cast(probe, ctypes.c_void_p).value)
+    steps = stamps.of_function((_target, _emit))
+    return _target(), linker, f"{steps} {llvm.llvm_version_info} {llvm.get_process_triple()} {_processor()}"
 
 
 def _widths(tape: Tape) -> tuple[int, int]:
@@ -70,16 +75,31 @@ def address_of(tape: Tape) -> int:
 
 
 def _link(tape: Tape) -> int:
+    """A kernel is cached under a hash of its LLVM text. To spare writing that, the tape's hash leads to it too."""
     generator, linker, version = _toolchain()
-    name = "kernel_" + hashlib.sha256(f"{version}{tape.nodes}".encode()).hexdigest()[:32]
-    machine_code = cache.load(name)
-    counts["compiled" if machine_code is None else "loaded"] += 1
+    alias = _SOURCES and "tape_" + stamps.digest(version, _SOURCES, _widths(tape), tape.nodes)
+    name = ((alias and cache.load(alias)) or b"").decode()
+    machine_code = cache.load(name) if name else None
+    is_new = False
     if machine_code is None:
-        module = llvm.parse_assembly(lowering.lower(tape, name, *_widths(tape)))
-        module.triple, module.data_layout = llvm.get_process_triple(), str(generator.target_data)
-        module.verify()
-        machine_code = generator.emit_object(module)
-        cache.store(name, machine_code)
-    linker.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
-    linker.finalize_object()
+        text = lowering.lower(tape, _UNNAMED, *_widths(tape))
+        name = "kernel_" + stamps.digest(version, text)
+        machine_code = cache.load(name)
+        if is_new := machine_code is None:
+            machine_code = _emit(generator, text.replace(_UNNAMED, name))
+            cache.store(name, machine_code)
+        if alias:
+            cache.store(alias, name.encode())
+    counts["compiled" if is_new else "loaded"] += 1
+    if name not in _linked:  # two tapes may give one text
+        linker.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
+        linker.finalize_object()
+        _linked.add(name)
     return int(linker.get_function_address(name))
+
+
+def _emit(generator: Any, text: str) -> bytes:
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = llvm.get_process_triple(), str(generator.target_data)
+    module.verify()
+    return bytes(generator.emit_object(module))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -56,6 +57,14 @@ _PURE: dict[str, Callable[..., Any]] = {
 }
 
 
+def stack_probes() -> str:
+    """The attribute by which a frame of over a page touches each in turn, and so cannot jump the stack's guard.
+
+    For Windows LLVM does so unasked, through `__chkstk`, and would take the attribute for another function's name.
+    """
+    return "" if sys.platform == "win32" else '"probe-stack"="inline-asm"'
+
+
 def lower(tape: Tape, name: str, width: int, draw_width: int) -> str:
     """The LLVM module for `tape`, holding the kernel `name`. The widths are in particles."""
     kernel = _Lowering(tape, width)
@@ -66,7 +75,7 @@ def lower(tape: Tape, name: str, width: int, draw_width: int) -> str:
     return "\n".join([
         *(line for head, code in functions.items() for line in (f"define {head} #0 {{", *code.lines, "}")),
         *{line: None for code in functions.values() for line in code.declarations},
-        'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }',
+        f'attributes #0 = {{ nounwind {stack_probes()} "min-legal-vector-width"="512" "prefer-vector-width"="512" }}',
         '!0 = !{!"branch_weights", i32 1, i32 100000}',
         '!1 = !{!"branch_weights", i32 1, i32 16}',
     ])  # fmt: skip

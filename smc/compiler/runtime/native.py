@@ -4,79 +4,90 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import inspect
 import os
+import pickle
 import sys
-from collections.abc import Callable
-from typing import Any
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
+import llvmlite
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import caching, cgutils
-from numba.core.ccallback import CFunc
+from numba.core import cgutils
 
+from smc.compiler import stamps
 from smc.compiler.backend import cache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # its own types count the typing context as an argument
 
 _WORD = ir.IntType(64)
+_DISABLED = bool(numba.config.DISABLE_JIT)
+_switch = threading.RLock()
+_SETTINGS = ("OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML")
 
 
-def _sources(name: str, found: dict[str, str]) -> dict[str, str]:
-    """The files of a module and of the kernel and compiler modules that it uses."""
-    module = sys.modules[name]
-    found[name] = inspect.getfile(module)
-    for value in list(vars(module).values()):
-        home = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
-        if isinstance(home, str) and home.startswith("smc.") and home not in found:
-            _sources(home, found)
-    return found
+class _Cache:
+    """Takes the place of a compiled function's cache, because numba's own does not notice a change in what it calls.
 
+    It rests on numba's private ways of taking a compiled function apart and putting it together. Should they change,
+    every look-up is a miss.
+    """
 
-class _Locator(caching._CacheLocator):
-    """Keeps numba's cache beside ours. numba alone would not notice a change in a function that is called."""
+    def __init__(self, compiled: Any, options: dict[str, Any]) -> None:
+        self._plain = compiled._cache
+        self._subject = compiled.__wrapped__, options
 
-    def __init__(self, function: Callable[..., Any], path: str) -> None:
-        self._py_file, self._module = path, function.__module__
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._plain, name)
 
-    @classmethod
-    def from_function(cls, py_func: Callable[..., Any], py_file: str) -> _Locator:
-        return cls(py_func, py_file)
-
-    def get_cache_path(self) -> str:
-        return str(cache.folder())
-
-    def get_source_stamp(self) -> str:
-        return cache.fingerprint(*sorted(_sources(self._module, _sources("smc.compiler.runtime.frame", {})).values()))
-
-    def get_disambiguator(self) -> str:
-        return self.get_source_stamp()[:12]
-
-
-class _Results(caching.CompileResultCacheImpl):
-    _locator_classes = [_Locator]  # noqa: RUF012
-
-
-class _Functions(caching.Cache):
-    _impl_class: Any = _Results
-
-
-class _LazyCache(caching.NullCache):
-    """Touches the disk only when something is compiled, and treats any trouble there as a miss."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, *args: Any, **_: Any) -> Any:
         with contextlib.suppress(Exception):
-            return cache.folder() and _Functions(self._function).load_overload(sig, target_context)
+            from numba.core.compiler import CompileResult
+
+            signature, context = args
+            context.refresh()
+            if stored := cache.load(self._name(signature, context.codegen())):
+                return CompileResult._rebuild(context, *pickle.loads(stored))
         return None
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
+    def save_overload(self, *args: Any, **_: Any) -> None:
         with contextlib.suppress(Exception):
-            if cache.folder():
-                _Functions(self._function).save_overload(sig, cres)
+            from numba.core.serialize import dumps
+
+            signature, result = args
+            if not result.library.has_dynamic_globals:  # those are addresses in this process
+                cache.store(self._name(signature, result.codegen), dumps(result._reduce()))
+
+    def _name(self, signature: Any, generator: Any) -> str:
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        settings = [getattr(numba.config, name, None) for name in _SETTINGS]
+        processor = generator.magic_tuple()
+        arguments = _described(getattr(signature, "args", signature))
+        return "native_" + stamps.digest(versions, settings, processor, arguments, stamps.of_function(self._subject))
+
+
+def _described(kinds: Any) -> list[object]:
+    """numba's types, with the fields of named tuples, which their names leave out."""
+    return [(str(kind), getattr(kind, "fields", None), _described(getattr(kind, "types", ()))) for kind in kinds]
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """`NUMBA_DISABLE_JIT` is for the user's own functions. Ours work on raw addresses, which Python cannot do."""
+    if not _DISABLED:
+        yield
+        return
+    with _switch:
+        before, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = before
 
 
 def jit(function: Any = None, *, inner: bool = False, allocates: bool = True, **options: Any) -> Any:
@@ -87,27 +98,52 @@ def jit(function: Any = None, *, inner: bool = False, allocates: bool = True, **
     """
     if function is None:
         return functools.partial(jit, inner=inner, allocates=allocates, **options)
-    options.update(no_cpython_wrapper=inner, no_cfunc_wrapper=True, _nrt=allocates)
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    compiled._cache = _LazyCache(function)
-    # numba would compile the function again for each constant that it is called with.
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda args, named: template(tuple(map(types.unliteral, args)), named)
+    options.update(nogil=True, error_model="numpy", no_cpython_wrapper=inner, no_cfunc_wrapper=True, _nrt=allocates)
+    with _compiling():
+        compiled: Any = numba.njit(**options)(function)
+    compiled.compile = _compiling()(compiled.compile)
+    with contextlib.suppress(AttributeError):
+        compiled._cache = _Cache(compiled, options)
+        # numba would compile the function again for each constant that it is called with.
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda args, named: template(tuple(map(types.unliteral, args)), named)
     return compiled
 
 
-@functools.cache
+def overload(function: Callable[..., Any], **options: Any) -> Callable[[Function], Function]:
+    """numba's `overload`, to be used in its place so that the cache notices a change in the implementation."""
+
+    def register(choose: Function) -> Function:
+        vars(function).setdefault("overloads", []).append((choose, options))
+        extending.overload(function, **options)(choose)
+        return choose
+
+    return register
+
+
 def callable_address(function: Callable[..., int]) -> int:
     """Compile a plain Python function of four integers with numba, so that `call` can reach it like a kernel."""
-    signature = (types.int64,) * 4, types.int64
-    compiled: Any = CFunc(function, signature, locals={}, options={"error_model": "numpy"})
-    compiled._cache = _LazyCache(function)
-    compiled.compile()
+    return int(_callable(function).address)
+
+
+@functools.cache
+def _callable(function: Callable[..., int]) -> Any:
+    arguments, options = (types.int64,) * 4, {"error_model": "numpy"}
+    with _compiling():
+        try:
+            from numba.core.ccallback import CFunc
+
+            compiled: Any = CFunc(function, (arguments, types.int64), locals={}, options=options)
+            compiled._cache = _Cache(compiled, options)
+        except (ImportError, AttributeError, TypeError):  # the public way compiles at once, before a cache can be set
+            compiled = numba.cfunc(types.int64(*arguments), **options)(function)
+        else:
+            compiled.compile()
     _kept.append(compiled)
-    return int(compiled.address)
+    return compiled
 
 
-_kept: list[Any] = []
+_kept: list[Any] = []  # two threads may compile one function at once, and each goes on to use its own
 
 
 def _pointer_to(kind: Any) -> Any:
