@@ -20,3 +20,13 @@ def compiled(function, *columns):
     return run_body(lambda lane: lane.write(1, 0, function(*(lane.read(0, k) for k in range(len(columns))))), columns)[
         0
     ]
+
+
+def draws_of(build, n=40_000, size=1, **options):
+    """`(size, n)` compiled draws from the distribution `build(lane)`."""
+
+    def body(lane):
+        for k, value in enumerate(build(lane).internals.draw(lane)):
+            lane.write(1, k, value)
+
+    return run_body(body, [np.zeros(n)], size, key=7, **options)

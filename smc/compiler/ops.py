@@ -98,4 +98,5 @@ def require(ok: Value, value: Value, error: type[Exception], message: str) -> No
 
 
 def fill(message: str, value: float) -> str:
-    return message.replace("{value}", f"{value:.10g}")
+    """The value is shown in full, since its fault may lie in the last digit."""
+    return message.replace("{value}", repr(float(value)).removesuffix(".0"))

@@ -11,8 +11,9 @@ from smc.compiler import ops
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.lanes import Source
 from smc.distributions.base import Elementwise, point_mass
+from smc.distributions.saddle_point import log_binomial, log_poisson, real_remainder
 from smc.distributions.samplers import log_of_gamma
-from smc.distributions.special import log_gamma, log_rising, normal_density, times_log
+from smc.distributions.special import log_rising, normal_density, times_log
 
 _TINY, _BELOW_ONE = 2.0**-1022, 1 - 2.0**-53  # draws are held within these, where their own density is finite
 
@@ -129,6 +130,11 @@ class Exponential(_Positive):
         return 1.0 / rate, 1.0 / (rate * rate)
 
 
+def _at_end(shape: Value, log_height: Value) -> Value:
+    """The log of `height * x ** (shape - 1)` at x = 0."""
+    return times_log(shape - 1.0, -math.inf) + log_height
+
+
 class Gamma(_Positive):
     """Mean `shape / rate`."""
 
@@ -143,7 +149,9 @@ class Gamma(_Positive):
         return np.maximum(np.exp(log_of_gamma(source, shape) - np.log(rate)), _TINY)
 
     def _density(self, value: Value, shape: Value, rate: Value) -> Value:
-        density = times_log(shape - 1.0, np.log(value)) - value * rate + (shape * np.log(rate) - log_gamma(shape))
+        log_value, log_rate = np.log(value), np.log(rate)
+        density = log_poisson(shape, value * rate, log_value + log_rate, real_remainder) + np.log(shape) - log_value
+        density = where(value == 0.0, _at_end(shape, log_rate), density)
         return where((value < 0.0) | (value == math.inf), -math.inf, density)
 
     def _spread(self, shape: Value, rate: Value) -> tuple[Value, Value]:
@@ -165,9 +173,11 @@ class Beta(Elementwise):
         return np.minimum(np.maximum(share, _TINY), _BELOW_ONE)
 
     def _density(self, value: Value, a: Value, b: Value) -> Value:
-        density = times_log(a - 1.0, np.log(value)) + times_log(b - 1.0, np.log1p(-value))
-        constant = log_gamma(a + b) - log_gamma(a) - log_gamma(b)
-        return where((value < 0.0) | (value > 1.0), -math.inf, density + constant)
+        log_value, log_rest = np.log(value), np.log1p(-value)
+        density = log_binomial(a, b, value, log_value, 1.0 - value, log_rest, real_remainder) - log_value - log_rest
+        density = density + (np.log(a) + np.log(b) - np.log(a + b))
+        density = where(value == 0.0, _at_end(a, np.log(b)), where(value == 1.0, _at_end(b, np.log(a)), density))
+        return where((value < 0.0) | (value > 1.0), -math.inf, density)
 
     def _spread(self, a: Value, b: Value) -> tuple[Value, Value]:
         return a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1.0))

@@ -14,8 +14,8 @@ from smc.compiler.ops import Value, where
 from smc.compiler.runtime.lanes import Source
 from smc.distributions.base import Distribution, Elementwise, components, parameter
 from smc.distributions.internals import DistributionInternals, Flags, Moments
+from smc.distributions.saddle_point import log_binomial, log_poisson, real_remainder
 from smc.distributions.samplers import binomial, log_of_gamma, poisson
-from smc.distributions.special import log_gamma, log_rising, times_log
 from smc.errors import ParameterError
 
 
@@ -69,8 +69,7 @@ class Binomial(_Count):
         return binomial(source, n, p)
 
     def _density(self, value: Value, n: Value, p: Value) -> Value:
-        ways = log_gamma(n + 1.0) - log_gamma(value + 1.0) - log_gamma(n - value + 1.0)
-        return _if_count(value, ways + times_log(value, np.log(p)) + times_log(n - value, np.log1p(-p)), n)
+        return _if_count(value, log_binomial(value, n - value, p, np.log(p), 1.0 - p, np.log1p(-p)), n)
 
     def _spread(self, n: Value, p: Value) -> tuple[Value, Value]:
         return n * p, n * p * (1.0 - p)
@@ -92,7 +91,7 @@ class Poisson(_Count):
         return poisson(source, rate)
 
     def _density(self, value: Value, rate: Value) -> Value:
-        return _if_count(value, times_log(value, np.log(rate)) - rate - log_gamma(value + 1.0))
+        return _if_count(value, log_poisson(value, rate, np.log(rate)))
 
     def _spread(self, rate: Value) -> tuple[Value, Value]:
         return rate, rate
@@ -112,9 +111,12 @@ class NegativeBinomial(_Count):
         return poisson(source, np.exp(log_of_gamma(source, dispersion)) * (mean / dispersion))
 
     def _density(self, value: Value, mean: Value, dispersion: Value) -> Value:
-        ways = log_rising(dispersion, value) - log_gamma(value + 1.0)
-        odds = times_log(value, np.log(mean / (mean + dispersion))) - dispersion * np.log1p(mean / dispersion)
-        return _if_count(value, ways + odds)
+        """The chance of `dispersion` misses beside `value` hits, and that the last trial is a miss."""
+        whole = mean + dispersion
+        p, log_p = mean * ops.reciprocal(whole), np.log(mean) - np.log(whole)
+        q, log_q = dispersion * ops.reciprocal(whole), np.log(dispersion) - np.log(whole)
+        last = np.log(dispersion) - np.log(value + dispersion)
+        return _if_count(value, log_binomial(value, dispersion, p, log_p, q, log_q, real_remainder) + last)
 
     def _spread(self, mean: Value, dispersion: Value) -> tuple[Value, Value]:
         return mean, mean + mean * mean / dispersion

@@ -8,7 +8,7 @@ import numpy as np
 
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.lanes import Source
-from smc.distributions.special import log_gamma
+from smc.distributions.saddle_point import log_binomial, log_poisson
 
 Pass = tuple[list[Value], Value]
 
@@ -23,11 +23,11 @@ def log_of_gamma(source: Source, shape: Value) -> Value:
     c = 1.0 / np.sqrt(9.0 * d)
 
     def attempt(_: Value, state: list[Value]) -> Pass:
-        z = source.normal()
-        root = 1.0 + c * z
-        log_v = 3.0 * np.log(root)
-        excess = np.log(source.uniform()) - (0.5 * z * z + d * (1.0 - root * root * root + log_v))
-        return [log_v], (root <= 0.0) | (excess > 0.0)
+        root = 1.0 + c * source.normal()
+        w, log_root = root - 1.0, np.log(root)
+        # The paper's z^2 / 2 + d (1 - v + log v), for v = root^3, with its terms of the size of d cancelled.
+        rest = where(abs(w) < 1e-4, -0.25 * (w * w) * (w * w), log_root - w * (1.0 - w * (0.5 - w * (1 / 3))))
+        return [3.0 * log_root], (root <= 0.0) | (np.log(source.uniform()) > 3.0 * d * rest)
 
     (log_v,) = source.loop(attempt, [0.0])
     return log_v + np.log(d) + where(shape < 1.0, np.log(source.uniform()) / shape, 0.0)
@@ -53,7 +53,7 @@ def poisson(source: Source, rate: Value) -> Value:
 
     def attempt(_: Value, state: list[Value]) -> Pass:
         k, log_height = _under_hat(source, a, b, rate + 0.43, scale)
-        return [k], (k < 0.0) | (log_height > k * log_rate - rate - log_gamma(abs(k) + 1.0))
+        return [k], (k < 0.0) | (log_height > log_poisson(k, rate, log_rate))
 
     return where(rate < _SEARCH_BELOW, few, source.loop(attempt, [rate], rate >= _SEARCH_BELOW)[0])
 
@@ -64,15 +64,16 @@ def binomial(source: Source, n: Value, p: Value) -> Value:
     rare = np.minimum(p, 1.0 - p)
     odds, mean = rare / (1.0 - rare), n * rare
     few = _search(source, np.exp(n * np.log1p(-rare)), n * odds, odds, mean < _SEARCH_BELOW)
-    sd, mode, log_odds = np.sqrt(mean * (1.0 - rare)), np.floor(mean + rare), np.log(odds)
+    sd = np.sqrt(mean * (1.0 - rare))
     b = 1.15 + 2.53 * sd
     a, scale = -0.0873 + 0.0248 * b + 0.01 * rare, (2.83 + 5.1 / b) * sd
-    at_mode = log_gamma(mode + 1.0) + log_gamma(n - mode + 1.0)
+    chances = rare, np.log(rare), 1.0 - rare, np.log1p(-rare)
+    mode = np.floor(mean + rare)
+    at_mode = log_binomial(mode, n - mode, *chances)
 
     def attempt(_: Value, state: list[Value]) -> Pass:
         k, log_height = _under_hat(source, a, b, mean + 0.5, scale)
-        log_mass = at_mode - log_gamma(abs(k) + 1.0) - log_gamma(abs(n - k) + 1.0) + (k - mode) * log_odds
-        return [k], (k < 0.0) | (k > n) | (log_height > log_mass)
+        return [k], (k < 0.0) | (k > n) | (log_height > log_binomial(k, n - k, *chances) - at_mode)
 
     count = where(mean < _SEARCH_BELOW, np.minimum(few, n), source.loop(attempt, [mean], mean >= _SEARCH_BELOW)[0])
     return where(p > 0.5, n - count, count)

@@ -14,6 +14,8 @@ from smc.distributions.base import point_mass
 
 HALF_LOG_TAU = 0.5 * math.log(math.tau)
 
+STIRLING_FROM = 8.0  # where Stirling's series reaches double precision
+
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _BESSEL_NEAR = [1 / math.factorial(k) ** 2 for k in range(38)]
 _BESSEL_FAR = [math.prod((2 * j - 1) ** 2 / (8 * j) for j in range(1, k + 1)) for k in range(22)]
@@ -21,11 +23,16 @@ _UNIFORM_BEYOND = 8.5  # the sd at which a wrapped normal is uniform to double p
 _TURNS = 12  # enough either side up to that sd
 
 
-def _polynomial(x: Value, coefficients: Sequence[Value]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[Value]) -> Value:
     value = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         value = x * value + coefficient
     return value
+
+
+def stirling_series(inverse: Value) -> Value:
+    """`log_gamma(x) - (x - 1/2) log x + x - log sqrt(2 pi)`, given `1 / x`."""
+    return inverse * polynomial(inverse * inverse, _STIRLING)
 
 
 def log_gamma(x: Value) -> Value:
@@ -34,12 +41,10 @@ def log_gamma(x: Value) -> Value:
         return math.lgamma(x) if 0 < x < 1e300 else math.inf
     if type(x) is not Symbol or x.level != VARYING:
         return ops.log_gamma(x)
-    small = x < 8.0
+    small = x < STIRLING_FROM
     product = where(small, math.prod((x + k for k in range(1, 8)), start=x), 1.0)
     z = where(small, x + 8.0, x)
-    inverse = 1.0 / z
-    series = inverse * _polynomial(inverse * inverse, _STIRLING)
-    return (z - 0.5) * np.log(z) - z + HALF_LOG_TAU + series - np.log(product)
+    return (z - 0.5) * np.log(z) - z + HALF_LOG_TAU + stirling_series(1.0 / z) - np.log(product)
 
 
 def log_rising(x: Value, steps: Value) -> Value:
@@ -52,8 +57,8 @@ def log_rising(x: Value, steps: Value) -> Value:
 def log_scaled_bessel(x: Value) -> Value:
     """`log(I0(x)) - x` for `x >= 0`."""
     near, far = np.minimum(x, 20.0), np.maximum(x, 20.0)
-    by_series = np.log(_polynomial(0.25 * near * near, _BESSEL_NEAR)) - near
-    return where(x < 20.0, by_series, np.log(_polynomial(1.0 / far, _BESSEL_FAR) / np.sqrt(math.tau * far)))
+    by_series = np.log(polynomial(0.25 * near * near, _BESSEL_NEAR)) - near
+    return where(x < 20.0, by_series, np.log(polynomial(1.0 / far, _BESSEL_FAR) / np.sqrt(math.tau * far)))
 
 
 def times_log(count: Value, log: Value) -> Value:
@@ -74,7 +79,7 @@ def wrapped_normal_density(value: Value, mean: Value, sd: Value) -> Value:
     rate = math.tau * ops.reciprocal(held * held)
     shares = [np.exp(rate * (-math.pi * k * (k - 1))) for k in range(1, _TURNS + 1)]
     sides = [np.exp((side - math.pi) * rate) for side in (gap, -gap)]
-    images = ops.total(side * _polynomial(side, shares) for side in sides)
+    images = ops.total(side * polynomial(side, shares) for side in sides)
     density = np.log(images + 1.0) - gap * gap * (rate / (2 * math.tau)) - (np.log(held) + HALF_LOG_TAU)
     return or_point_mass(density, sd, gap + math.pi, math.pi)
 

@@ -8,7 +8,7 @@ import smc.distributions as d
 from smc.compiler.backend import jit
 from smc.compiler.runtime.interpreter import interpret
 from smc.errors import ArgumentError, DataError, ParameterError
-from tests.support import compiled, run_body
+from tests.support import compiled, draws_of, run_body
 
 N = 40_000
 
@@ -55,14 +55,6 @@ def fit(draws, law):
     if hasattr(law, "pmf"):
         levels = levels - law.pmf(draws) * np.random.default_rng(5).random(len(draws))
     return stats.kstest(levels, "uniform").pvalue
-
-
-def draws_of(build, n=N, size=1, **options):
-    def body(lane):
-        for k, value in enumerate(build(lane).internals.draw(lane)):
-            lane.write(1, k, value)
-
-    return run_body(body, [np.zeros(n)], size, key=7, **options)
 
 
 @each_case
