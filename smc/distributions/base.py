@@ -169,10 +169,13 @@ class Elementwise(Distribution):
         return False
 
     def _angle_density(self, value: Value, *parameters: Any, **_: Any) -> Value:
+        """The log of the density summed over all turns of the circle."""
         if self._is_angle:
             return self._density(value, *parameters)
-        nearest = value - math.tau * np.rint((value - self._spread(*parameters)[0]) / math.tau)
-        return ops.log_sum_exp([self._density(nearest + turn * math.tau, *parameters) for turn in (-1, 0, 1)])
+        mean, variance = self._spread(*parameters)
+        self._require(variance <= 9.0, np.sqrt(variance), "sd must be at most 3 to have a density as an angle")
+        nearest = mean + ops.wrap(value - mean)
+        return ops.log_sum_exp([self._density(nearest + turn * math.tau, *parameters) for turn in range(-5, 6)])
 
 
 class _ElementwiseInternals(DistributionInternals):

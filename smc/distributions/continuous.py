@@ -16,6 +16,7 @@ from smc.distributions.samplers import log_of_gamma
 from smc.distributions.special import log_rising, normal_density, times_log
 
 _TINY, _BELOW_ONE = 2.0**-1022, 1 - 2.0**-53  # draws are held within these, where their own density is finite
+_WIDEST_T = 5.0  # the scale beyond which a wrapped Student's t counts as no wider; it is all but uniform
 
 
 class StudentT(Elementwise):
@@ -37,8 +38,24 @@ class StudentT(Elementwise):
         constant = log_rising(0.5 * df, 0.5) - 0.5 * np.log(math.pi * df) - np.log(scale)
         return np.log1p(z * z) * (-0.5 * df - 0.5) + constant
 
+    def _angle_density(self, value: Value, df: Value, loc: Value, scale: Value) -> Value:
+        """The three nearest images, and the mass beyond them spread evenly."""
+        gap, scale = ops.wrap(value - loc), np.minimum(scale, _WIDEST_T)
+        terms = [self._density(gap + turn * math.tau, df, 0.0, scale) for turn in (-1, 0, 1)]
+        edge = 3 * math.pi
+        beyond = self._density(edge, df, 0.0, scale) + np.log(_mills_ratio(edge / scale, df) * (scale / math.pi))
+        return ops.log_sum_exp([*terms, beyond])
+
     def _spread(self, df: Value, loc: Value, scale: Value) -> tuple[Value, Value]:
         return loc, scale * scale * where(df > 2.0, df * ops.reciprocal(df - 2.0), 3.0)
+
+
+def _mills_ratio(t: Value, df: Value) -> Value:
+    """Student's P(T > t) over the density at t, for t above about 2, by Gauss's continued fraction."""
+    fraction = 1.0
+    for k in range(6, 0, -1):
+        fraction = 1.0 + k * (df + (k - 1)) / (df + (2 * k - 2)) * (df / (df + 2 * k)) / (t * t * fraction)
+    return (1.0 / t + t / df) / fraction
 
 
 class Laplace(Elementwise):
@@ -58,6 +75,12 @@ class Laplace(Elementwise):
     def _density(self, value: Value, loc: Value, scale: Value) -> Value:
         return -abs(value - loc) * ops.reciprocal(scale) - (np.log(scale) + math.log(2))
 
+    def _angle_density(self, value: Value, loc: Value, scale: Value) -> Value:
+        """The images on each side form a geometric series."""
+        gap, rate = abs(ops.wrap(value - loc)), ops.reciprocal(scale)
+        images = np.log1p(np.exp((2.0 * gap - math.tau) * rate)) - np.log(-np.expm1(-math.tau * rate))
+        return self._density(gap, 0.0, scale) + images
+
     def _spread(self, loc: Value, scale: Value) -> tuple[Value, Value]:
         return loc, 2.0 * scale * scale
 
@@ -76,6 +99,10 @@ class Uniform(Elementwise):
 
     def _density(self, value: Value, low: Value, high: Value) -> Value:
         return where((value >= low) & (value <= high), -np.log(high - low), -math.inf)
+
+    def _angle_density(self, value: Value, low: Value, high: Value) -> Value:
+        images = np.floor((high - value) / math.tau) + np.floor((value - low) / math.tau) + 1.0
+        return np.log(np.maximum(images, 0.0) / (high - low))
 
     def _spread(self, low: Value, high: Value) -> tuple[Value, Value]:
         return 0.5 * (low + high), (high - low) ** 2 / 12

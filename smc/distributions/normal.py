@@ -110,17 +110,42 @@ class NormalInternals(DistributionInternals):
                 for i, a in enumerate(present)
             ]
             factor = linalg.cholesky(seen)
-        noise: list[Value] = []
+        noise, rests = self._whiten(factor, gaps)
         density = -_log_volume(factor)
-        for i, gap in enumerate(gaps):
-            rest, flat = gap - ops.total(self._combine(factor[i], noise)), factor[i][i] == 0
-            noise.append(where(flat, 0.0, rest * ops.reciprocal(factor[i][i])))
-            term = -0.5 * noise[i] * noise[i] - HALF_LOG_TAU
+        for i, rest in enumerate(rests):
+            term, flat = -0.5 * noise[i] * noise[i] - HALF_LOG_TAU, factor[i][i] == 0
             if type(flat) is Symbol or flat:
                 slack = 1e-6 * np.sqrt(self.covariance[i][i]) + 1e-11 * abs(self.centre[i]) + 1e-14
                 term = where(flat, where(abs(rest) <= slack, 0.0, -math.inf), term)
             density = density + (term if present is None else where(present[i], term, 0.0))
-        return density
+        gains = [self._log_turns(factor, noise, k, present) for k, angle in enumerate(angles or ()) if angle]
+        if len(gains) > 1:  # each holds the nearest image, and images that turn two angles at once are left out
+            whole = ops.log_sum_exp(gains)
+            return density + whole + np.log1p((1 - len(gains)) * np.exp(-whole))
+        return ops.total([density, *gains])
+
+    def _whiten(self, factor: linalg.Matrix, gaps: Sequence[Value]) -> tuple[list[Value], list[Value]]:
+        """`factor^-1 @ gaps`, with 0 where there is no spread; and what the earlier components leave of each gap."""
+        noise: list[Value] = []
+        rests = []
+        for i, gap in enumerate(gaps):
+            rests.append(gap - ops.total(self._combine(factor[i], noise)))
+            noise.append(where(factor[i][i] == 0, 0.0, rests[i] * ops.reciprocal(factor[i][i])))
+        return noise, rests
+
+    def _log_turns(self, factor: linalg.Matrix, noise: list[Value], k: int, present: Flags) -> Value:
+        """The log of the density summed over all turns of the angle `k`, less that of the nearest image.
+
+        Given the other components, the angle is normal, with precision `u @ u` for `u = factor^-1 @ e_k`.
+        """
+        u, rests = self._whiten(factor, [float(i == k) for i in range(self.size)])
+        precision = ops.total(entry * entry for entry in u[k:])
+        gap = ops.total(a * z for a, z in zip(u[k:], noise[k:], strict=True)) * ops.reciprocal(precision)
+        sd = ops.reciprocal(np.sqrt(precision))
+        gain = wrapped_normal_density(gap, 0.0, sd) - normal_density(gap, 0.0, sd)
+        for i in range(k, self.size):  # a turn that leaves the subspace has no mass
+            gain = where((factor[i][i] == 0) & (abs(rests[i]) > 1e-9), 0.0, gain)
+        return gain if present is None else where(present[k], gain, 0.0)
 
     def moments(self) -> Moments:
         return list(self.centre), [list(row) for row in self.covariance]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -77,7 +79,8 @@ def wrapped_normal_density(value: Value, mean: Value, sd: Value) -> Value:
     """The nearest image's density, times a series for the images either side of it."""
     gap, held = abs(ops.wrap(value - mean)), np.minimum(sd, _UNIFORM_BEYOND)
     rate = math.tau * ops.reciprocal(held * held)
-    shares = [np.exp(rate * (-math.pi * k * (k - 1))) for k in range(1, _TURNS + 1)]
+    ratios = itertools.accumulate([np.exp(rate * -math.tau)] * (_TURNS - 1), operator.mul)
+    shares = [1.0, *itertools.accumulate(ratios, operator.mul)]  # exp(-pi k (k - 1) rate)
     sides = [np.exp((side - math.pi) * rate) for side in (gap, -gap)]
     images = ops.total(side * polynomial(side, shares) for side in sides)
     density = np.log(images + 1.0) - gap * gap * (rate / (2 * math.tau)) - (np.log(held) + HALF_LOG_TAU)

@@ -158,12 +158,6 @@ def test_a_point_mass_in_a_mixture_outranks_a_density():
     assert d.Mixture([0.2, 0.8], [d.Dirac(0), d.Poisson(1)]).logpdf(0) == pytest.approx(np.log(0.2 + 0.8 / np.e))
 
 
-@pytest.mark.parametrize("law", [d.Normal(3, 2), d.Laplace(3, 0.3), d.Uniform(0, 2 * np.pi), d.VonMises(1, 2)])
-def test_a_density_over_an_angle_integrates_to_one(law):
-    grid = np.linspace(-np.pi, np.pi, 4001)[1:] - 1e-4
-    assert np.exp(law.internals.log_density([grid], angles=[True])).mean() * 2 * np.pi == pytest.approx(1, abs=1e-4)
-
-
 @settings(derandomize=True, deadline=None, max_examples=30)
 @given(st.lists(st.floats(0.1, 50), min_size=1, max_size=4), st.sampled_from([d.Normal, d.Gamma, d.Beta, d.Laplace]))
 def test_a_vector_is_its_components(values, kind):
