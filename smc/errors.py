@@ -27,6 +27,12 @@ class DataError(SMCError, ValueError):
     """Observations, times, inputs or a file cannot be read as they are."""
 
 
+class TimeOrderError(DataError):
+    """A time cannot follow the one before: it is earlier (`late`), or one is a date and the other a number."""
+
+    late = False
+
+
 class ModelError(SMCError, ValueError):
     """A model's code failed, or gave something that cannot be used."""
 
@@ -68,6 +74,11 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     known = list(known)
     near = difflib.get_close_matches(str(name), known, 1)
     return f"Did you mean {near[0]!r}?" if near else f"The choices are: {', '.join(known) or 'none'}."
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 row", "2,000 rows" or "2 fixes"."""
+    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('x') else 's'}"
 
 
 def at_step(error: _E, index: int) -> _E:

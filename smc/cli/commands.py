@@ -153,7 +153,7 @@ def simulate_command(
 @with_groups
 def track_command(
     file: Annotated[
-        str, typer.Argument(metavar="FILE", help="GPX, NMEA or a table of fixes; harbor; or - for standard input.")
+        str, typer.Argument(metavar="FILE", help="GPX, NMEA or a table of fixes; a data set; or - for standard input.")
     ],
     output: OutputFlags,
     reading: FixFlags,  # type: ignore[valid-type]

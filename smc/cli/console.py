@@ -14,7 +14,7 @@ from smc.io.options import HELP
 
 _NOT_THE_USERS = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
 _NAMED_ALIKE = {*HELP, "auxiliary", "diagnostics", "ess_threshold", "max_evaluations", "mcmc_steps", "method"}
-_NAMED_ALIKE |= {"proposal", "resampling", "threads"}
+_NAMED_ALIKE |= {"proposal", "resampling", "resume_from", "threads"}
 _FLAGS = {name: f"--{name.replace('_', '-')}" for name in _NAMED_ALIKE} | {
     "n_particles": "-n",
     "n_paths": "--paths",
@@ -38,6 +38,10 @@ def say(text: object) -> None:
             print(text, file=sys.stderr, flush=True)
 
 
+def warn(text: object) -> None:
+    say(f"warning: {text}")
+
+
 def notes(lines: Iterable[str]) -> None:
     for line in lines:
         say(f"note: {line}")
@@ -59,7 +63,3 @@ def describe(error: BaseException) -> str:
     own = [at for at in traceback.extract_tb(error.__traceback__) if not at.filename.startswith(_NOT_THE_USERS)]
     place = f" in {own[-1].filename}, line {own[-1].lineno}" if own else ""
     return f"{type(error).__name__}{place}: {' '.join(str(error).split())}".rstrip(": .")
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

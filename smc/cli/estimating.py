@@ -12,7 +12,7 @@ import numpy as np
 
 import smc
 from smc import arguments
-from smc.cli import console, tables
+from smc.cli import console
 from smc.cli.filters import build_filter
 from smc.cli.flags import FilterFlags, ModelFlags, StreamFlags
 from smc.cli.models import Source, find_source, model_file, observation_size
@@ -20,11 +20,15 @@ from smc.cli.output import Destination
 from smc.cli.records import load_record
 from smc.cli.streaming import answer_stream, is_live
 from smc.data import Data
-from smc.errors import ArgumentError, DataError, DegeneracyWarning, NoDensityError, SMCWarning
+from smc.errors import ArgumentError, DataError, DegeneracyWarning, NoDensityError, SMCWarning, counted
+from smc.filters.base import Filter
 from smc.filters.results import Result
 from smc.io.options import ReadOptions
+from smc.online import tables
 from smc.online.steppers import FilterStepper
 from smc.progress import Progress
+
+Task = Callable[[Filter, Data], Result]
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ def run_smoother(job: Job, lag: int | None, options: dict[str, Any]) -> None:
         _estimate(job, functools.partial(_smooth_with_lag, lag=lag), {"lag": lag})
 
 
-def _estimate(job: Job, task: Callable[[Any, Data], Result], online: dict[str, Any] | None) -> None:
+def _estimate(job: Job, task: Task, online: dict[str, Any] | None) -> None:
     """`task` does a whole record. `online` has the options for doing the same on a stream, where that can be."""
     job.destination.require_csv()
     hindrance = "--plot" if job.destination.plot else "smoothing without --lag" if online is None else None
@@ -90,7 +94,7 @@ def _report(result: Result, warned: list[str]) -> None:
     console.say("\n".join(lines))
 
 
-def _estimate_groups(filter: Any, records: dict[Any, Data], task: Any, destination: Destination) -> None:
+def _estimate_groups(filter: Filter, records: dict[Any, Data], task: Task, destination: Destination) -> None:
     failures: dict[Any, Any] = {}
     try:
         results = smc.run_many(filter, records, task=task)
@@ -100,10 +104,10 @@ def _estimate_groups(filter: Any, records: dict[Any, Data], task: Any, destinati
         name, cause = next(iter(failures.items()))
         raise DataError(f"Every group failed. The first, {name}: {cause}")
     for name, cause in failures.items():
-        console.say(f"warning: The group {name} is left out. {cause}")
+        console.warn(f"The group {name} is left out. {cause}")
     destination.deliver_table(tables.grouped_table(results), lambda: smc.plot.plot_many(results))
     rows, first = sum(map(len, results.values())), next(iter(results.values()))
-    console.say(f"{first.internals.title}: {console.count(len(results), 'group')}, {console.count(rows, 'step')}")
+    console.say(f"{first.internals.title}: {counted(len(results), 'group')}, {counted(rows, 'step')}")
     console.say(f"log-likelihood: {sum(result.log_likelihood for result in results.values()):.4f}")
     if known := [one for one in results.values() if one.truth is not None and not np.isnan(one.truth).any(1).all()]:
         squares = np.average([one.rmse() ** 2 for one in known], weights=[len(one) for one in known])
@@ -118,11 +122,11 @@ def _levels(text: str) -> list[float]:
     return [arguments.fraction(level, "Each of --quantiles") for level in dict.fromkeys(levels)]
 
 
-def _filter(filter: Any, data: Data, quantiles: list[float] | None) -> Result:
+def _filter(filter: Filter, data: Data, quantiles: list[float] | None) -> Result:
     return filter.run(data, quantiles=quantiles)
 
 
-def _smooth(filter: Any, data: Data, **options: Any) -> Result:
+def _smooth(filter: Filter, data: Data, **options: Any) -> Result:
     try:
         return smc.smooth(filter, data, **options)
     except NoDensityError:
@@ -132,7 +136,7 @@ def _smooth(filter: Any, data: Data, **options: Any) -> Result:
     return smc.smooth(filter, data, method="genealogy", **options)
 
 
-def _smooth_with_lag(filter: Any, data: Data, lag: int) -> Result:
+def _smooth_with_lag(filter: Filter, data: Data, lag: int) -> Result:
     smoother, estimates = smc.FixedLagSmoother(filter, lag), []
     parts = (data.y, data.times, data.u, data.sensors)
     columns = [[None] * len(data) if part is None else getattr(part, "values", part) for part in parts]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-import json
+import inspect
 import math
 import re
 import warnings
@@ -22,9 +22,10 @@ from smc.cli.models import Source
 from smc.cli.records import load_record
 from smc.data import Data
 from smc.errors import ArgumentError, SMCError, suggestion
-from smc.filters.base import fresh
+from smc.filters.base import Filter, fresh
 from smc.io.write import write_csv
-from smc.learning.fitted import _is_plain
+from smc.learning.fitted import fit_json
+from smc.model.base import BaseModel
 
 
 @dataclass(frozen=True)
@@ -62,40 +63,34 @@ def run_fit(job: Job, search: Search) -> None:
         report = (_sample if search.priors else _maximise)(job, search, source, filter, data, wanted)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if message not in report:
-            console.say(f"warning: {message}")
+            console.warn(message)
 
 
-def _maximise(job: Job, search: Search, source: Source, filter: Any, data: Data, bounds: dict[str, Any]) -> str:
+def _maximise(job: Job, search: Search, source: Source, filter: Filter, data: Data, bounds: dict[str, Any]) -> str:
     options = _building(source, filter.model, bounds)
     fitted = smc.fit(filter, data, parameters=bounds, max_evaluations=search.max_evaluations, **options)
-    saved = json.loads(fitted.to_json()) | {"fixed": _fixed(source, filter.model, bounds)}
-    job.destination.deliver(lambda file: _dump(saved, file), lambda: fresh(filter, fitted.model).run(data).plot())
+    saved = fitted.to_json(_values(source, filter.model))
+    job.destination.deliver(lambda file: file.write(saved), lambda: fresh(filter, fitted.model).run(data).plot())
     console.say(report := str(fitted))
     return report
 
 
-def _sample(job: Job, search: Search, source: Source, filter: Any, data: Data, prior: dict[str, Any]) -> str:
+def _sample(job: Job, search: Search, source: Source, filter: Filter, data: Data, prior: dict[str, Any]) -> str:
     counts: dict[str, Any] = {"n_draws": search.draws, "n_chains": search.chains}
     options = _building(source, filter.model, prior) | {name: n for name, n in counts.items() if n is not None}
     posterior = smc.pmmh(filter, data, prior=prior, **options)
     console.say(report := str(posterior))
-    columns = {
-        "parameters": posterior.mean,
-        "posterior_sd": posterior.std,
-        "rhat": posterior.rhat,
-        "ess": posterior.ess,
-    }
-    saved = {"model": type(filter.model).__name__, "fixed": _fixed(source, filter.model, prior)}
-    saved |= {title: {name: _listed(value) for name, value in column.items()} for title, column in columns.items()}
+    spreads = {"posterior_sd": posterior.std, "rhat": posterior.rhat, "ess": posterior.ess}
+    saved = fit_json(filter.model, posterior.mean, _values(source, filter.model), **spreads)
     if search.samples is not None:
         write_csv(_draws(posterior.samples), search.samples)
     if posterior.interrupted:
         raise KeyboardInterrupt
-    job.destination.deliver(lambda file: _dump(saved, file), posterior.plot)
+    job.destination.deliver(lambda file: file.write(saved), posterior.plot)
     return report
 
 
-def _building(source: Source, model: Any, names: dict[str, Any]) -> dict[str, Any]:
+def _building(source: Source, model: BaseModel, names: dict[str, Any]) -> dict[str, Any]:
     """Where MODEL is a function, it is called anew for each guess."""
     if not source.is_function:
         return {}
@@ -105,18 +100,9 @@ def _building(source: Source, model: Any, names: dict[str, Any]) -> dict[str, An
     return {"build": source.build, "start": {name: known[name] for name in names}}
 
 
-def _fixed(source: Source, model: Any, learnt: dict[str, Any]) -> dict[str, Any]:
-    """The other values that the fit rests on, so that reading it back gives the same model."""
-    values = source.values if source.is_function else model.parameters
-    return {name: _listed(value) for name, value in values.items() if name not in learnt and _is_plain(value)}
-
-
-def _listed(value: Any) -> Any:
-    return np.where(np.isfinite(value), value, np.array(None)).tolist()
-
-
-def _dump(saved: dict[str, Any], file: Any) -> None:
-    file.write(json.dumps(saved, indent=2, allow_nan=False) + "\n")
+def _values(source: Source, model: BaseModel) -> dict[str, Any]:
+    """All that the fit rests on, so that reading it back gives the same model."""
+    return source.values if source.is_function else model.parameters
 
 
 def _draws(samples: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -149,8 +135,9 @@ def _prior(text: str) -> tuple[str, Any]:
     laws = {known.lower(): known for known in distributions.__all__}
     if kind.lower() not in laws:
         raise ArgumentError(f"--prior names no distribution: {kind!r}. {suggestion(kind, laws.values())}")
+    make = getattr(distributions, laws[kind.lower()])
     try:
-        return name, getattr(distributions, laws[kind.lower()])(*numbers, **named)
+        inspect.signature(make).bind(*numbers, **named)  # for its plainer message
+        return name, make(*numbers, **named)
     except (SMCError, TypeError) as error:
-        cause = re.sub(r"\.__init__\(\)| positional", "", str(error)).rstrip(".")
-        raise ArgumentError(f"In --prior {text}, {cause}.") from None
+        raise ArgumentError(f"In --prior {text}, {str(error).rstrip('.')}.") from None

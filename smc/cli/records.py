@@ -8,9 +8,10 @@ import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+import pandas as pd
 
 from smc import datasets
 from smc.cli import console
@@ -19,8 +20,9 @@ from smc.data import Data
 from smc.errors import ArgumentError, DataError, suggestion
 from smc.io.options import MAX_BYTES, ReadOptions
 from smc.io.read import read_table
-
-_TRUTH = {"plaza": ("x", "y", "heading")}
+from smc.io.records import FileError
+from smc.model.base import BaseModel
+from smc.online.tables import truth_order
 
 
 def standard_input() -> IO[bytes]:
@@ -47,14 +49,15 @@ def as_file(name: str) -> Iterator[str]:
             copy.write(standard_input().read(MAX_BYTES + 1))
         try:
             yield path
-        except DataError as error:
-            raise DataError(str(error).replace(path, "standard input")) from None
+        except FileError as error:
+            raise FileError("standard input", error.cause) from None
 
 
-def load_record(name: str, options: ReadOptions, model: Any) -> Data:
+def load_record(name: str, options: ReadOptions, model: BaseModel) -> Data:
     """The record, with any truth put in the order of the model's states."""
     if is_dataset(name):
-        return _with_truth(_dataset(name, options), _TRUTH.get(name, ()), model)
+        data = _dataset(name, options)
+        return data if data.truth is None else _with_truth(data, list(datasets.table(name, "truth"))[1:], model)
     with as_file(name) as path:
         table = read_table(path, options, size=observation_size(model, options.input), warn=False)
     console.notes(table.notes)
@@ -67,8 +70,10 @@ def _dataset(name: str, options: ReadOptions) -> Data:
     if given.get("time") == "none":
         data = replace(data, times=given.pop("time") and None)
     y = data.y
-    own = {"observe": getattr(y, "name", None), "time": getattr(getattr(y, "index", None), "name", None)}
-    own |= {"time": "time", "group": "mmsi", "observe": "latitude,longitude"} if name == "harbor" else {}
+    own = {"observe": ",".join(y.columns) if isinstance(y, pd.DataFrame) else getattr(y, "name", None)}
+    own["time"] = "time" if data.times is not None else getattr(getattr(y, "index", None), "name", None)
+    if data.groups is not None and "group" in given:
+        own["group"] = next(key for key, column in datasets.table(name).items() if np.array_equal(column, data.groups))
     if other := [field for field, value in given.items() if str(value).lower() != str(own.get(field)).lower()]:
         raise ArgumentError(
             f"The data set {name} is already laid out, so it has no use for --{other[0].replace('_', '-')}. "
@@ -77,16 +82,7 @@ def _dataset(name: str, options: ReadOptions) -> Data:
     return data
 
 
-def truth_order(columns: Sequence[str], model: Any) -> list[int]:
-    """Which of the truth's columns hold the model's first state, its second and so on, as far as they go."""
-    named = {name.casefold(): k for k, name in enumerate(columns)}
-    unnamed = ["x"] if "x" in named and "y" not in named else [f"x{k}" for k in range(len(named))]
-    states = [model.states] if isinstance(model.states, str) else model.states or unnamed
-    places = [columns.index(state) if state in columns else named.get(state.casefold(), -1) for state in states]
-    return places[: [*places, -1].index(-1)]
-
-
-def _with_truth(data: Data, columns: Sequence[str], model: Any) -> Data:
+def _with_truth(data: Data, columns: Sequence[str], model: BaseModel) -> Data:
     if data.truth is None:
         return data
     if order := truth_order(columns, model):

@@ -11,15 +11,16 @@ import pandas as pd
 
 import smc
 from smc import arguments
-from smc.cli import console, tables
+from smc.cli import console
 from smc.cli.flags import ModelFlags
 from smc.cli.models import find_source, model_file
 from smc.cli.output import Destination
 from smc.cli.records import load_record
 from smc.data import Data
-from smc.errors import ArgumentError
+from smc.errors import ArgumentError, counted
 from smc.io.options import ReadOptions
 from smc.model.simulation import Simulation, simulate
+from smc.online import tables
 
 
 def run_simulation(flags: ModelFlags, steps: int | None, dt: float | None, like: str | None, reading: ReadOptions,
@@ -37,7 +38,7 @@ def run_simulation(flags: ModelFlags, steps: int | None, dt: float | None, like:
     else:
         simulation = _like(model, load_record(like, reading, model), steps, seed)
     destination.deliver_table(_table(simulation), lambda: smc.plot.plot_simulation(simulation, angles=model.angles))
-    console.say(f"Simulated {console.count(len(simulation), 'step')} of {type(model).__name__}")
+    console.say(f"Simulated {counted(len(simulation), 'step')} of {type(model).__name__}")
 
 
 def _at_even_times(model: Any, steps: int, dt: float | None, seed: int | None) -> Simulation:

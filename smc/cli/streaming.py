@@ -16,11 +16,11 @@ from smc.cli import console
 from smc.cli.flags import StreamFlags
 from smc.cli.output import Destination
 from smc.cli.records import standard_input
-from smc.errors import ArgumentError, CheckpointError, DataError, ModelError
+from smc.errors import ArgumentError, CheckpointError, DataError, ModelError, counted
 from smc.io.atomic import remove_leftovers
 from smc.io.options import MAX_PREAMBLE
-from smc.io.records import Problem
-from smc.io.stream import _lines
+from smc.io.records import Fix, Problem, Row
+from smc.io.stream import numbered_lines
 from smc.online.answers import Answers, CheckpointedAnswers
 from smc.online.resuming import CatchUp, Memory
 from smc.online.steppers import Stepper
@@ -51,9 +51,9 @@ class _Stream:
         self._head: list[str] | None = None  # the lines so far, until the first row is found
         self._resumed = False
         if flags.checkpoint is None:
-            self.answers = Answers(destination)
+            self.answers = Answers(destination.path, destination.stdout)
             return
-        self.answers = answers = CheckpointedAnswers(destination, flags.checkpoint, self._save)
+        self.answers = answers = CheckpointedAnswers(destination.path, destination.stdout, flags.checkpoint, self._save)
         remove_leftovers(flags.checkpoint)
         if os.path.exists(flags.checkpoint):
             self._restore(flags.checkpoint, answers)
@@ -76,10 +76,10 @@ class _Stream:
         self.answers.end(self._stepper.finish())
 
     def summary(self) -> list[str]:
-        skipped = [f"Skipped {console.count(self._skipped, 'line')}."] if self._skipped else []
+        skipped = [f"Skipped {counted(self._skipped, 'line')}."] if self._skipped else []
         return self._stepper.summary() + skipped
 
-    def _take(self, item: Any) -> None:
+    def _take(self, item: Row | Fix) -> None:
         if self._head is not None:
             self._memory.head, self._head = self._head, None
         if self._resumed and self._memory.is_late(item):
@@ -87,7 +87,7 @@ class _Stream:
             return
         answers = []
         try:
-            answers = self._stepper.answer(item, item.line - self._offset)
+            answers = self._stepper.answer(item, lambda text: console.warn(f"line {item.line - self._offset} {text}"))
             self._taken += 1
         except (DataError, ModelError) as error:
             if isinstance(error, ModelError) and self._taken < 2 and not self._resumed and not _lacks_input(item):
@@ -100,9 +100,9 @@ class _Stream:
     def _skip(self, line: int, cause: str) -> None:
         if line > self._offset:
             self._skipped += 1
-            console.say(f"warning: skipped line {line - self._offset}: {cause}")
+            console.warn(f"skipped line {line - self._offset}: {cause}")
 
-    def _new_items(self) -> Iterator[Any]:
+    def _new_items(self) -> Iterator[Row | Fix | Problem]:
         head = self._memory.head
         items = self._stepper.parse(itertools.chain(head, self._read_lines()))
         if not self._memory.count or not isinstance(self.answers, CheckpointedAnswers):
@@ -110,23 +110,23 @@ class _Stream:
         if head:
             self._offset = len(head)
             next((item for item in items if not isinstance(item, Problem)), None)
-        catch_up = CatchUp(self._memory, items, self._flags.resume_from)
+        catch_up = CatchUp(self._memory, items, self._flags.resume_from, console.warn)
         rest = catch_up.rest()
         if catch_up.passed:
-            console.notes([f"Passed over {console.count(catch_up.passed, 'row')} that the checkpoint already covers."])
+            console.notes([f"Passed over {counted(catch_up.passed, 'row')} that the checkpoint already covers."])
         self.answers.resend(catch_up.passed)
         return rest
 
     def _read_lines(self) -> Iterator[str]:
         self._stepper.primed()
         source = io.BufferedReader(_Input(standard_input(), self.answers.settle))
-        for _, text in _lines(source, self._stepper.options.encoding):
+        for _, text in numbered_lines(source, self._stepper.options.encoding):
             if self._head is not None:
                 self._head = [*self._head, text] if len(self._head) < 2 * MAX_PREAMBLE else None
             yield text
 
     def _save(self, output: dict[str, Any]) -> None:
-        extras = {"input": self._memory.packed(), "output": output, "reading": self._reading()}
+        extras = {"input": self._memory.state_dict(), "output": output, "reading": self._reading()}
         self._stepper.save(self._flags.checkpoint or "", extras)
 
     def _reading(self) -> dict[str, str]:
@@ -148,12 +148,12 @@ class _Stream:
             flag = changed[0][0].replace("_", "-")
             raise CheckpointError(f"{path} was written with another --{flag}. Resume with the flags of that run.")
         self._memory = Memory(extras["input"])
-        console.notes([f"Resuming from {path}, after {console.count(self._memory.count, 'row')}."])
+        console.notes([f"Resuming from {path}, after {counted(self._memory.count, 'row')}."])
         answers.resume(extras["output"])
 
 
-def _lacks_input(item: Any) -> bool:
-    return getattr(item, "u", None) is not None and bool(np.isnan(item.u).any())
+def _lacks_input(item: Row | Fix) -> bool:
+    return isinstance(item, Row) and item.u is not None and bool(np.isnan(item.u).any())
 
 
 class _Input(io.RawIOBase):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, timedelta, timezone, tzinfo
 
-from smc.errors import ArgumentError
+from smc.errors import ArgumentError, spell
 
 __all__ = ["HELP", "MAX_BYTES", "MAX_COLUMNS", "MAX_LINE", "MAX_PREAMBLE", "MAX_ROWS", "ReadOptions"]
 
@@ -74,16 +74,24 @@ class ReadOptions:
                 object.__setattr__(self, field, _SPELLED.get(str(value).lower(), str(value).lower()))
         for field, choices in _CHOICES.items():
             if (value := getattr(self, field)) not in (None, *choices):
-                flag = field.replace("_", "-")
-                raise ArgumentError(f"--{flag} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+                raise ArgumentError(f"{flag(field)} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
-            raise ArgumentError(f"--separator must be one character, 'tab' or 'space'; got {self.separator!r}.")
+            raise ArgumentError(f"{flag('separator')} must be one character, 'tab' or 'space'; got {self.separator!r}.")
         if self.encoding is not None:
             try:
                 "".encode(codecs.lookup(self.encoding).name)
             except LookupError:
-                raise ArgumentError(f"--encoding {self.encoding!r} is unknown; try utf-8 or cp1252.") from None
+                raise ArgumentError(
+                    f"{flag('encoding', repr(self.encoding))} is unknown; try utf-8 or cp1252."
+                ) from None
         find_zone(self.timezone)
+
+
+def flag(field: str, *values: object) -> str:
+    """How a message names a field of `ReadOptions`, with the values to choose from. Python's users get both names."""
+    name, spelled = f"--{field.replace('_', '-')}", spell(**{field: ...})
+    choices = " or ".join(f"{name} {value}" for value in values) or name
+    return choices if spelled == name else f"{choices} (in Python, {spelled})"
 
 
 def find_zone(name: str | None) -> tzinfo:
@@ -96,4 +104,4 @@ def find_zone(name: str | None) -> tzinfo:
     try:
         return zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise ArgumentError(f"--timezone {name!r} is unknown; give a name such as Europe/Oslo, or +05:30.") from None
+        raise ArgumentError(f"{flag('timezone', repr(name))} is unknown; try Europe/Oslo, or +05:30.") from None

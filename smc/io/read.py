@@ -17,16 +17,16 @@ import numpy as np
 import pandas as pd
 
 from smc.data import Data
-from smc.errors import DataError, DataWarning
+from smc.errors import DataError, DataWarning, counted
 from smc.io.gps.fixes import HELD_STEP, FixReader, Repeats
 from smc.io.gps.journeys import check_one_vehicle, spread_cut_times
-from smc.io.options import ReadOptions
-from smc.io.records import Fix, LineError, Problem, Row, Time, quote
+from smc.io.options import ReadOptions, flag
+from smc.io.records import FileError, Fix, LineError, Problem, Row, Time, quote
 from smc.io.table import sources
 from smc.io.table import text as _text
-from smc.io.table.clock import to_seconds
 from smc.io.table.rows import RowReader, is_blank
 from smc.io.table.sheet import Cells, Sheet
+from smc.timeline.clock import is_late, to_seconds
 
 __all__ = ["Fixes", "Table", "read_fixes", "read_table"]
 
@@ -132,8 +132,7 @@ def _table(opened: _Opened, options: ReadOptions, size: int | None, notes: list[
     # Dropping a row would shift a series or lose an input, so anything but a missing time stops the reading.
     for problem in sorted(item for item in (*opened.items, *problems) if isinstance(item, Problem)):
         if problem.kind != "no time":
-            mend = ". Mend it, or leave the cell empty" if problem.message.endswith("number") else ""
-            raise DataError(f"On {sheet.place} {problem.line}, {problem.message}{mend}.".replace(" ..", " ."))
+            raise DataError(f"On {sheet.place} {problem.line}, {problem.message}.")
     _note_dropped(problems, len(rows), sheet.place, notes)
     times = None
     if reader.clock:
@@ -165,7 +164,7 @@ def _fixes(opened: _Opened, options: ReadOptions, notes: list[str]) -> Fixes:
         problems += more
         group_name = None if reader.group is None else sheet.names[reader.group]
     elif options.group not in (None, "none"):
-        raise DataError("NMEA has no columns to group by. Leave out --group.")
+        raise DataError(f"NMEA has no columns to group by. Leave out {flag('group')}.")
     _note_dropped(problems, len(fixes), sheet.place if sheet else "line", notes)
     fixes = _merge_repeats(_in_time_order(fixes, notes), notes, may_be_held=not opened.is_gps)
     lines, times, *columns = zip(*fixes, strict=True)
@@ -181,7 +180,9 @@ def _fixes(opened: _Opened, options: ReadOptions, notes: list[str]) -> Fixes:
         check_one_vehicle(frame, seconds, vouched=options.group is not None)
     frame = spread_cut_times(frame, seconds, notes)
     if options.group is None and group_name and (count := frame["group"].nunique()) > 1:
-        notes.append(f"Found {count:,} tracks by the column {quote(group_name)}. To choose otherwise, give --group.")
+        notes.append(
+            f"Found {count:,} tracks by the column {quote(group_name)}. To choose otherwise, give {flag('group')}."
+        )
     return Fixes(frame, notes, group_name)
 
 
@@ -211,17 +212,17 @@ def _note_dropped(problems: list[Problem], n_kept: int, place: str, notes: list[
     for kind, what in _DROPPED.items():
         if some := [problem for problem in problems if problem.kind == kind]:
             first = f"{'first ' * (len(some) > 1)}on {place} {some[0].line}: {some[0].message}"
-            notes.append(f"Dropped {_count(len(some), place)} {what} ({first}).")
+            notes.append(f"Dropped {counted(len(some), place)} {what} ({first}).")
 
 
 def _in_time_order(items: list[_Item], notes: list[str]) -> list[_Item]:
-    last: dict[str | None, Any] = {}
+    last: dict[str | None, Time | None] = {}
     late = 0
     for item in items:
-        late += item.time < last.get(item.group, item.time)  # type: ignore[operator]
+        late += is_late(last.get(item.group, item.time), item.time)  # type: ignore[arg-type]
         last[item.group] = item.time
     if late:
-        notes.append(f"Sorted the rows by time: {_count(late, 'row')} came earlier than the one before.")
+        notes.append(f"Sorted the rows by time: {counted(late, 'row')} came earlier than the one before.")
     return sorted(items, key=lambda item: item.time)  # type: ignore[arg-type, return-value]
 
 
@@ -231,7 +232,7 @@ def _merge_repeats(fixes: list[Fix], notes: list[str], *, may_be_held: bool) -> 
     if not may_be_held or len(fixes) > len(kept) > 0.55 * len(fixes):
         kept = list(itertools.filterfalse(Repeats(0.0), fixes))
     if merged := len(fixes) - len(kept):
-        notes.append(f"Merged {_count(merged, 'row')} that only repeated the fix before, leaving {len(kept):,}.")
+        notes.append(f"Merged {counted(merged, 'row')} that only repeated the fix before, leaving {len(kept):,}.")
     return kept
 
 
@@ -266,18 +267,16 @@ def _stack(values: Sequence[Any]) -> Any:
         return [None if is_blank(value) else value for value in values]
 
 
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 @contextlib.contextmanager
 def _naming(source: Source) -> Iterator[None]:
     """Put the file's name before any complaint about it."""
     try:
         yield
     except (DataError, LineError) as error:
-        message = str(error) if isinstance(error, DataError) else f"{str(error)[:1].upper()}{str(error)[1:]}."
-        raise DataError(f"{source}: {message}" if isinstance(source, str | os.PathLike) else message) from None
+        cause = error if isinstance(error, DataError) else DataError(f"{str(error)[:1].upper()}{str(error)[1:]}.")
+        if isinstance(source, str | os.PathLike):
+            raise FileError(source, cause) from None
+        raise cause from None
 
 
 def _warn(notes: list[str], warn: bool) -> None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from datetime import datetime
 from typing import NamedTuple
+
+from smc.errors import DataError
+from smc.timeline.clock import Time
 
 __all__ = ["Fix", "Problem", "Row", "Time"]
 
-Time = float | datetime
 Value = float | list[float]
 
 
@@ -48,14 +49,33 @@ class Problem(NamedTuple):
 
 
 class LineError(ValueError):
-    """One line cannot be used, though the next may be. It never reaches a caller of the readers."""
+    """One line cannot be used, though the next may be. It never reaches a caller of the readers.
 
-    def __init__(self, message: str, kind: str = "bad") -> None:
+    `kind` is as for `Problem`. `option` is the field of `ReadOptions` that would settle it, if one would.
+    """
+
+    def __init__(self, message: str, kind: str = "bad", *, option: str | None = None) -> None:
         super().__init__(message)
         self.kind = kind
+        self.option = option
 
     def at(self, line: int) -> Problem:
         return Problem(line, str(self), self.kind)
+
+
+class NoPositionError(DataError):
+    """No column holds a latitude, or none a longitude."""
+
+
+class FileError(DataError):
+    """The file at `path` cannot be read, because of `cause`."""
+
+    def __init__(self, path: object, cause: DataError) -> None:
+        super().__init__(path, cause)
+        self.path, self.cause = path, cause
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.cause}"
 
 
 def quote(text: str) -> str:

@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import IO, Any, Generic, TypeVar
 
-from smc.errors import DataError, DataWarning
+from smc.errors import DataError, DataWarning, TimeOrderError
 from smc.io.gps.fixes import HELD_STEP, FixReader, Repeats
-from smc.io.options import MAX_COLUMNS, MAX_LINE, MAX_PREAMBLE, ReadOptions
-from smc.io.records import Fix, LineError, Problem, Row
+from smc.io.options import MAX_COLUMNS, MAX_LINE, MAX_PREAMBLE, ReadOptions, flag
+from smc.io.records import Fix, LineError, NoPositionError, Problem, Row
 from smc.io.table import cells as _cells
 from smc.io.table import layout as _layout
 from smc.io.table import text as _text
-from smc.io.table.clock import to_seconds
 from smc.io.table.rows import RowReader
 from smc.io.table.sheet import Cells, Sheet, json_cells, json_value
+from smc.timeline.clock import Time, check_order, to_seconds
 
 __all__ = ["Fix", "Problem", "Row", "stream_fixes", "stream_rows"]
 
@@ -45,11 +45,14 @@ def stream_rows(
 
 
 def stream_fixes(
-    source: Lines, options: ReadOptions | None = None, *, _repeats: Repeats | None = None
+    source: Lines, options: ReadOptions | None = None, *, repeats: Repeats | None = None
 ) -> Iterator[Fix | Problem]:
-    """A `Fix` for each new position as it arrives, or a `Problem`. Lines that only repeat a fix give nothing."""
+    """A `Fix` for each new position as it arrives, or a `Problem`. Lines that only repeat a fix give nothing.
+
+    `repeats` is what spots them, for a caller that carries it over from an earlier stream.
+    """
     parser = _FixParser(options or ReadOptions())
-    repeats = _repeats or Repeats(HELD_STEP)
+    repeats = repeats or Repeats(HELD_STEP)
     latest: dict[str | None, float] = {}
     n_sharing = 0
     for item in _in_order(parser.parse(source)):
@@ -82,7 +85,7 @@ class _Parser(Generic[_Item]):
         raise NotImplementedError
 
     def parse(self, source: Lines) -> Iterator[_Item | Fix | Problem]:
-        lines = _lines(source, self.options.encoding)
+        lines = numbered_lines(source, self.options.encoding)
         head, layout = self._read_head(lines)
         rest = (pair for part in (head[layout.start if layout else 0 :], lines) for pair in part)
         if self.kind == "nmea":
@@ -97,7 +100,7 @@ class _Parser(Generic[_Item]):
                     continue
                 item = self._from_table(line, text, layout) if layout else self._from_json(line, text, names)
                 if item is not None and "\ufffd" in text and "\ufffd" in str(item):
-                    raise LineError("a name in it is not in the stream's encoding; give --encoding")
+                    raise LineError(f"a name in it is not in the stream's encoding; give {flag('encoding')}")
             except LineError as error:
                 yield error.at(line)
             else:
@@ -202,9 +205,9 @@ class _FixParser(_Parser[Fix]):
     def bind(self, sheet: Sheet) -> Callable[[int, Cells], Fix]:
         try:
             return FixReader(sheet, self.options)
-        except DataError as error:
+        except NoPositionError:
             # A JSON feed may open with status records that have no position.
-            if self.kind == "json" and str(error).startswith("No column"):
+            if self.kind == "json":
                 raise LineError("it has no latitude and longitude", "no position") from None
             raise
 
@@ -227,21 +230,19 @@ def _nmea(lines: Iterator[_Numbered]) -> Iterator[Fix | Problem]:
             yield item
 
 
-def _in_order(items: Iterator[Any]) -> Iterator[Any]:
-    latest: dict[str | None, Any] = {}
+def _in_order(items: Iterator[_Item | Fix | Problem]) -> Iterator[_Item | Fix | Problem]:
+    latest: dict[str | None, Time] = {}
     for item in items:
         if not isinstance(item, Problem) and item.time is not None:
-            last = latest.get(item.group, item.time)
-            if type(last) is not type(item.time):
-                item = Problem(item.line, f"its time, {item.time}, is not of the same kind as {last} before it")
-            elif item.time < last:
-                item = Problem(item.line, f"its time, {item.time}, is earlier than {last} before it", "late")
-            else:
+            try:
+                check_order(latest.get(item.group, item.time), item.time)
                 latest[item.group] = item.time
+            except TimeOrderError as error:
+                item = Problem(item.line, str(error), "late" if error.late else "bad")
         yield item
 
 
-def _lines(source: Any, encoding: str | None) -> Iterator[_Numbered]:
+def numbered_lines(source: Any, encoding: str | None) -> Iterator[_Numbered]:
     """Numbered lines without their ends. Of one that is too long, only enough is kept to show that it is."""
     if isinstance(source, str | bytes):
         raise DataError("A stream must be an open file or an iterable of lines. To read a path, open it first.")
@@ -255,7 +256,7 @@ def _lines(source: Any, encoding: str | None) -> Iterator[_Numbered]:
         head = source.getvalue()[:64] if isinstance(source, io.BytesIO) else b""
     wrapper = io.TextIOWrapper(source, encoding or _text.marked_encoding(head) or "utf-8", "replace")  # type: ignore[type-var]
     try:
-        yield from _lines(wrapper, None)
+        yield from numbered_lines(wrapper, None)
     finally:
         if not source.closed:
             wrapper.detach()  # the caller's stream stays open
@@ -269,4 +270,4 @@ def _bounded(file: IO[str]) -> Iterator[str]:
                 rest = file.readline(MAX_LINE + 2)
             yield text
     except UnicodeError as error:
-        raise DataError(f"The stream cannot be decoded ({error}). Give its encoding with --encoding.") from None
+        raise DataError(f"The stream cannot be decoded ({error}). Give its encoding with {flag('encoding')}.") from None

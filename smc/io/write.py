@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import io
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -89,6 +90,12 @@ class CsvStream:
             raise ArgumentError(f"The table has {self._width} columns, but the row has {len(cells)} values.")
         self._writer.writerow(cells)
         self._file.flush()
+
+
+def csv_line(values: Iterable[object]) -> str:
+    """One row, as `write_csv` would write it."""
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(map(_cell, values))
+    return text.getvalue()
 
 
 def iso_times(column: pd.Series) -> np.ndarray:

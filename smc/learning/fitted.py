@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import html
 import json
-import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -60,16 +60,12 @@ class Fit:
         }
         return pd.DataFrame.from_dict(rows, orient="index", columns=list(_FORMATS))
 
-    def to_json(self) -> str:
-        """What `save` writes. Under "fixed" are the model's other numeric fields, unless it came from `build`."""
-        fields = {} if self._built else self.model.parameters
-        fixed = {name: value for name, value in fields.items() if name not in self.parameters and _is_plain(value)}
-        groups = {"parameters": self.parameters, "fixed": fixed, "standard_errors": self.standard_errors,
-                  "monte_carlo_errors": self.monte_carlo_errors}  # fmt: skip
-        saved: dict[str, Any] = {"model": type(self.model).__name__}
-        saved |= {title: {name: _listed(value) for name, value in group.items()} for title, group in groups.items()}
-        saved |= {name: getattr(self, name) for name in ("log_likelihood", "log_likelihood_error", "converged")}
-        return json.dumps(saved, indent=2, allow_nan=False) + "\n"
+    def to_json(self, fixed: Mapping[str, Any] | None = None) -> str:
+        """What `save` writes. `fixed` defaults to the model's other fields, unless it came from `build`."""
+        if fixed is None:
+            fixed = {} if self._built else self.model.parameters
+        results = "standard_errors", "monte_carlo_errors", "log_likelihood", "log_likelihood_error", "converged"
+        return fit_json(self.model, self.parameters, fixed, **{name: getattr(self, name) for name in results})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the values to a JSON file, atomically."""
@@ -110,6 +106,13 @@ class Fit:
         return f"<p>{html.escape(self._heading())}</p>{self.summary().to_html(formatters=_FORMATS, na_rep='-')}{notes}"
 
 
+def fit_json(model: object, parameters: Mapping[str, Any], fixed: Mapping[str, Any], **results: Any) -> str:
+    """The file that `Fit.read_parameters` reads. Of `fixed` it keeps the small numeric values that were not learnt."""
+    fixed = {name: value for name, value in fixed.items() if name not in parameters and _is_plain(value)}
+    saved = {"model": type(model).__name__, **_listed({"parameters": parameters, "fixed": fixed, **results})}
+    return json.dumps(saved, indent=2, allow_nan=False) + "\n"
+
+
 def _is_numeric(value: Any) -> bool:
     try:
         array = np.asarray(value)
@@ -124,9 +127,10 @@ def _is_plain(value: Any) -> bool:
 
 
 def _listed(value: Any) -> Any:
-    """Plain numbers, with None for NaN."""
-    value = np.asarray(value).tolist()
-    return [_listed(part) for part in value] if isinstance(value, list) else None if math.isnan(value) else value
+    """Plain numbers, with None for those that JSON lacks."""
+    if isinstance(value, Mapping):
+        return {name: _listed(part) for name, part in value.items()}
+    return np.where(np.isfinite(value), value, np.array(None)).tolist()
 
 
 def _read_json(path: str | os.PathLike[str]) -> Any:

@@ -13,10 +13,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
-from smc.cli.output import Destination
 from smc.errors import CheckpointError, DataWarning
 from smc.io.atomic import atomic_write, remove_leftovers
-from smc.io.write import CsvStream
+from smc.io.write import csv_line
 from smc.online.steppers import Answer
 
 _MOST_HELD, _LONGEST_HELD = 1000, 0.25  # answers and seconds, while more input is waiting
@@ -25,12 +24,12 @@ _MOST_HELD, _LONGEST_HELD = 1000, 0.25  # answers and seconds, while more input 
 class Answers:
     """Writes each answer at once. A file is opened only for the first, so a failure before that leaves it alone."""
 
-    def __init__(self, destination: Destination) -> None:
-        self._destination = destination
+    def __init__(self, path: str | None, stdout: IO[str]) -> None:
+        self._path = path
+        self._stdout = stdout
         self._file: IO[str] | None = None
-        self._text = io.StringIO()
-        self._csv: CsvStream | None = None
         self._header = ""
+        self._names: tuple[str, ...] = ()
 
     def add(self, answers: list[Answer]) -> None:
         """The answers to one row."""
@@ -45,26 +44,18 @@ class Answers:
         """Called when the input makes the stream wait, and at its end."""
 
     def close(self) -> None:
-        if self._file is not None and self._destination.path is not None:
+        if self._file is not None and self._path is not None:
             self._file.close()
 
     def _line(self, answer: Answer) -> str:
         names, values = zip(*answer, strict=True)
-        if self._csv is None:
-            self._csv = CsvStream(self._text, names)
-            saved, self._header = self._header, self._taken_text()
-            if saved not in ("", self._header):
+        if names != self._names:
+            if self._header not in ("", csv_line(names)):
                 raise CheckpointError(
-                    f"The checkpoint's run wrote other columns: {saved.strip()}. Resume with its flags."
+                    f"The run began with other columns: {self._header.strip()}. Resume with its flags."
                 )
-        self._csv.write(values)
-        return self._taken_text()
-
-    def _taken_text(self) -> str:
-        text = self._text.getvalue()
-        self._text.seek(0)
-        self._text.truncate()
-        return text
+            self._names, self._header = names, csv_line(names)
+        return csv_line(values)
 
     def _send(self, lines: list[str]) -> None:
         if self._file is None:
@@ -73,8 +64,7 @@ class Answers:
         self._file.flush()
 
     def _open(self, mode: str) -> IO[str]:
-        path = self._destination.path
-        return self._destination.stdout if path is None else open(path, mode, encoding="utf-8", newline="")
+        return self._stdout if self._path is None else open(self._path, mode, encoding="utf-8", newline="")
 
 
 class CheckpointedAnswers(Answers):
@@ -83,9 +73,12 @@ class CheckpointedAnswers(Answers):
     Between the two, answers wait in a file beside the checkpoint, so that a kill or a power cut then loses none.
     """
 
-    def __init__(self, destination: Destination, checkpoint: str, save: Callable[[dict[str, Any]], None]) -> None:
-        super().__init__(destination)
-        self._save, self._unsent_path = save, Path(f"{checkpoint}.unsent")
+    def __init__(
+        self, path: str | None, stdout: IO[str], checkpoint: str, save: Callable[[dict[str, Any]], None]
+    ) -> None:
+        super().__init__(path, stdout)
+        self._save = save
+        self._unsent_path = Path(f"{checkpoint}.unsent")
         remove_leftovers(self._unsent_path)
         self._held: list[str] = []
         self._since: float | None = None  # when the first row came that is not in the checkpoint
@@ -102,7 +95,9 @@ class CheckpointedAnswers(Answers):
     def settle(self) -> None:
         if self._since is None:
             return
-        held, self._held, self._since, self._saves = self._held, [], None, self._saves + 1
+        held, self._held = self._held, []
+        self._since = None
+        self._saves += 1
         with atomic_write(self._unsent_path) as file:
             json.dump({"saves": self._saves, "lines": held}, file)
         written = {"before": self._written, "after": self._after(held)} if self._is_file() else None
@@ -118,7 +113,7 @@ class CheckpointedAnswers(Answers):
             found = json.loads(self._unsent_path.read_text(encoding="utf-8"))
             self._unsent = found["lines"] if found["saves"] == self._saves else []
         if self._is_file():
-            self._continue_file(Path(self._destination.path or ""), saved["written"])
+            self._continue_file(Path(self._path or ""), saved["written"])
 
     def resend(self, rows: int) -> None:
         """The input repeated its last `rows` rows: answer those whose answers may never have come out."""
@@ -133,8 +128,7 @@ class CheckpointedAnswers(Answers):
             self._unsent_path.unlink()
 
     def _is_file(self) -> bool:
-        path = self._destination.path
-        return path is not None and (os.path.isfile(path) or not os.path.exists(path))
+        return self._path is not None and (os.path.isfile(self._path) or not os.path.exists(self._path))
 
     def _continue_file(self, path: Path, written: dict[str, Any] | None) -> None:
         size = path.stat().st_size if path.exists() else 0
@@ -161,9 +155,8 @@ class CheckpointedAnswers(Answers):
 
     def _send(self, lines: list[str]) -> None:
         """The lines are on disk before their spare copy goes, and before any later checkpoint counts them."""
-        path = self._destination.path
-        if self._file is None and path is not None and not os.path.exists(path):
-            with atomic_write(path):  # which puts its name on disk too
+        if self._file is None and self._path is not None and not os.path.exists(self._path):
+            with atomic_write(self._path):  # which puts its name on disk too
                 pass
         self._written = self._after(lines)
         super()._send(lines)

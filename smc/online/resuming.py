@@ -5,22 +5,21 @@ from __future__ import annotations
 import itertools
 import zlib
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from smc.cli import console
-from smc.errors import CheckpointError, DataError
-from smc.io.records import Problem
-from smc.io.table.clock import to_seconds
+from smc.errors import CheckpointError, DataError, counted, spell
+from smc.io.records import Fix, Problem, Row
+from smc.timeline.clock import is_late, to_seconds
 
 OPENING = 64  # rows by which a replay is recognised
 RECENT = 2000  # rows by which an overlap is
 _TELLING = 8  # changes of value that a run of repeated rows needs before it cannot be chance
 
 
-def digest(item: Any) -> int:
+def digest(item: Row | Fix) -> int:
     """Of a row's content, whatever line it stood on."""
     return zlib.crc32(repr(item[1:]).encode())
 
@@ -44,18 +43,17 @@ class Memory:
         self.recent = deque((int(mark) for mark in saved["recent"]), RECENT)
         self.latest = {group: (time, deque(marks, RECENT)) for group, time, marks in saved["latest"]}
 
-    def packed(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         opening, recent = np.array(self.opening, np.int64), np.array(self.recent, np.int64)
         latest = [(group, time, list(marks)) for group, (time, marks) in self.latest.items()]
         return {"count": self.count, "chain": self.chain, "head": self.head, "opening": opening, "recent": recent,
                 "latest": latest}  # fmt: skip
 
-    def is_late(self, item: Any) -> bool:
-        return (
-            item.time is not None and item.group in self.latest and to_seconds(item.time) < self.latest[item.group][0]
-        )
+    def is_late(self, item: Row | Fix) -> bool:
+        last = self.latest.get(item.group)
+        return last is not None and item.time is not None and is_late(last[0], to_seconds(item.time))
 
-    def note(self, item: Any) -> None:
+    def note(self, item: Row | Fix) -> None:
         mark, self.count = digest(item), self.count + 1
         if item.time is None:
             self.chain = _chained(self.chain, mark)
@@ -72,13 +70,18 @@ class Memory:
 class CatchUp:
     """Passes over the rows at the start of `items` that `memory` has taken already, and counts them in `passed`."""
 
-    def __init__(self, memory: Memory, items: Iterator[Any], first_row: int | None) -> None:
-        self._memory, self._items, self._first_row = memory, items, first_row
+    def __init__(
+        self, memory: Memory, items: Iterator[Row | Fix | Problem], first_row: int | None, warn: Callable[[str], None]
+    ) -> None:
+        self._memory = memory
+        self._items = items
+        self._first_row = first_row
+        self._warn = warn
         self._problems: deque[Problem] = deque(maxlen=RECENT)  # since the last row that was passed over
         self._held: list[Any] = []
         self.passed = 0
 
-    def rest(self) -> Iterator[Any]:
+    def rest(self) -> Iterator[Row | Fix | Problem]:
         """Read as far as is needed to find the place. Gives all that is new."""
         if self._memory.latest:
             self._by_time()
@@ -86,14 +89,14 @@ class CatchUp:
             self._by_content()
         elif self._first_row > self._memory.count:
             raise CheckpointError(
-                f"The checkpoint ends after {console.count(self._memory.count, 'row')}, so the input must begin no "
-                f"later than --resume-from {self._memory.count}."
+                f"The checkpoint ends after {counted(self._memory.count, 'row')}, so the input must begin no "
+                f"later than {spell(resume_from=self._memory.count)}."
             )
         else:
             self._pass_over(self._first_row)
         return itertools.chain(sorted([*self._problems, *self._held], key=lambda item: item.line), self._items)
 
-    def _rows(self) -> Iterator[Any]:
+    def _rows(self) -> Iterator[Row | Fix]:
         for item in self._items:
             if isinstance(item, Problem):
                 self._problems.append(item)
@@ -132,9 +135,9 @@ class CatchUp:
         if overlap and self._is_telling(overlap):
             self._pass_over(self._memory.count - overlap)
         elif overlap:
-            console.say(
-                f"warning: The input begins as the checkpoint ends, for {console.count(overlap, 'row')}. "
-                "That may be chance, so it all counts as new; --resume-from ROW settles it."
+            self._warn(
+                f"The input begins as the checkpoint ends, for {counted(overlap, 'row')}. "
+                f"That may be chance, so it all counts as new; {spell(resume_from='ROW')} settles it."
             )
 
     def _is_telling(self, overlap: int) -> bool:
@@ -153,7 +156,7 @@ class CatchUp:
             self._problems.clear()
         if first_row == 0 and self.passed == wanted and chain != self._memory.chain:
             raise DataError(
-                f"The input was read as a replay, but its first {console.count(wanted, 'row')} differ from those in "
-                f"the checkpoint. If it holds only new rows, give --resume-from {wanted}; to start afresh, delete the "
-                "checkpoint."
+                f"The input was read as a replay, but its first {counted(wanted, 'row')} differ from those in "
+                f"the checkpoint. If it holds only new rows, give {spell(resume_from=wanted)}; to start afresh, "
+                "delete the checkpoint."
             )

@@ -5,20 +5,20 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
 import smc
 from smc import arguments
-from smc.cli import console
-from smc.cli.records import truth_order
-from smc.cli.tables import as_result, only_row
-from smc.errors import DataError, ImpossibleObservationError
+from smc.errors import DataError, ImpossibleObservationError, counted
 from smc.filters import checkpoints
-from smc.filters.base import fresh
+from smc.filters.base import Filter, fresh
 from smc.filters.results import Result
-from smc.io.options import ReadOptions
-from smc.io.stream import Problem, Row, stream_rows
+from smc.io.gps.fixes import HELD_STEP, Repeats
+from smc.io.options import ReadOptions, flag
+from smc.io.stream import Fix, Problem, Row, stream_fixes, stream_rows
+from smc.model.base import BaseModel
+from smc.online.tables import as_result, only_row, plain_time, truth_order
 
 Answer = list[tuple[str, Any]]  # a row of the table: each column's name and value
 
@@ -32,8 +32,8 @@ class Stepper(Protocol):
     def primed(self) -> None:
         """Called before the first line of standard input is parsed, after any lines that a checkpoint remembers."""
 
-    def answer(self, item: Any, line: int) -> list[Answer]:
-        """Take a row in. An `SMCError` leaves all as it was."""
+    def answer(self, item: Any, warn: Callable[[str], None]) -> list[Answer]:
+        """Take a row in. An `SMCError` leaves all as it was. `warn` is told what else there is to say of its line."""
 
     def finish(self) -> list[Answer]:
         """The answers still owed when the input ends."""
@@ -49,7 +49,7 @@ class Stepper(Protocol):
 class FilterStepper:
     """Runs `filter` or, with `lag`, a smoother on it. Each group gets the seed that `run_many` would give it."""
 
-    def __init__(self, filter: Any, options: ReadOptions, size: int | None, *, quantiles: Any = None,
+    def __init__(self, filter: Filter, options: ReadOptions, size: int | None, *, quantiles: Any = None,
                  lag: int | None = None) -> None:  # fmt: skip
         self.options, self._size, self._quantiles, self._lag = options, size, quantiles, lag
         self._filter, self._key = filter, filter.internals.key
@@ -63,15 +63,15 @@ class FilterStepper:
     def primed(self) -> None:
         """Reading a row does not depend on the one before."""
 
-    def answer(self, row: Row, line: int) -> list[Answer]:
+    def answer(self, row: Row, warn: Callable[[str], None]) -> list[Answer]:
         if row.group is not None and not self._grouped:
-            raise smc.ArgumentError("The stream has a column called group. Give --group group, or --group none.")
+            raise smc.ArgumentError(f"The stream has a column called group. Give {flag('group', 'group', 'none')}.")
         run = self._runs.get(row.group) or self._start(self._member(len(self._runs)))
         try:
             results = self._step(run, row)
         except ImpossibleObservationError:
             results = self._step(run, row._replace(y=float("nan")))
-            console.say(f"warning: line {line} is taken as missing: every particle gives it zero density.")
+            warn("is taken as missing: every particle gives it zero density.")
         self._runs[row.group] = run
         self._score.expect(row)
         return [self._answer(result, row.group) for result in results]
@@ -90,9 +90,9 @@ class FilterStepper:
 
     def summary(self) -> list[str]:
         runs, title = self._runs.values(), f"{type(self._filter).__name__} on {type(self._filter.model).__name__}"
-        groups = f"{console.count(len(runs), 'group')}, " * self._grouped
+        groups = f"{counted(len(runs), 'group')}, " * self._grouped
         return [
-            f"{title}: {groups}{console.count(sum(run.n_steps for run in runs), 'step')}",
+            f"{title}: {groups}{counted(sum(run.n_steps for run in runs), 'step')}",
             f"log-likelihood: {sum(run.log_likelihood for run in runs):.4f}",
             *self._score.summary(),
         ]
@@ -135,7 +135,7 @@ class FilterStepper:
 class _Score:
     """The running RMSE of a stream that carries its truth. With a lag, each truth waits for its estimate."""
 
-    def __init__(self, model: Any, saved: dict[str, Any] | None = None) -> None:
+    def __init__(self, model: BaseModel, saved: dict[str, Any] | None = None) -> None:
         saved = saved or {"squares": 0.0, "count": 0, "waiting": []}
         self._order = functools.lru_cache(1)(functools.partial(truth_order, model=model))
         self._squares, self._count = saved["squares"], saved["count"]
@@ -155,3 +155,43 @@ class _Score:
 
     def summary(self) -> list[str]:
         return [f"RMSE against the truth: {(self._squares / self._count) ** 0.5:.4g}"] if self._count else []
+
+
+class TrackStepper:
+    """Answers each fix with the online tracker."""
+
+    def __init__(self, options: ReadOptions, seed: int | None) -> None:
+        self.options = options
+        self._tracker = smc.tracking.OnlineTracker(seed=seed)
+        self._repeats = Repeats(HELD_STEP)
+        self._restored_repeats: dict[Any, Any] = {}
+        self._left_out: list[str] | None = None  # the group's column, if the first fix has none
+
+    def parse(self, lines: Iterable[str]) -> Iterator[Fix | Problem]:
+        return stream_fixes(lines, self.options, repeats=self._repeats)
+
+    def primed(self) -> None:
+        self._repeats.last.update(self._restored_repeats)
+
+    def answer(self, fix: Fix, warn: Callable[[str], None]) -> list[Answer]:
+        point = self._tracker.step(
+            fix.time, fix.latitude, fix.longitude, accuracy=fix.accuracy, elevation=fix.elevation, group=fix.group
+        )
+        if self._left_out is None:
+            self._left_out = ["group"] * (fix.group is None)
+        point["time"] = plain_time(point["time"])
+        return [[(name, value) for name, value in point.items() if name not in self._left_out]]
+
+    def finish(self) -> list[Answer]:
+        return []
+
+    def save(self, path: str, extras: dict[str, Any]) -> None:
+        self._tracker.save(path, extras | {"left_out": self._left_out, "repeats": list(self._repeats.last.items())})
+
+    def restore(self, path: str) -> dict[str, Any]:
+        extras: dict[str, Any] = self._tracker.restore(path) or {}
+        self._left_out, self._restored_repeats = extras.get("left_out"), dict(extras.get("repeats", ()))
+        return extras
+
+    def summary(self) -> list[str]:
+        return [f"Tracked {counted(self._tracker.n_fixes, 'fix')}"]

@@ -1,4 +1,8 @@
-"""Times. Dates are kept as whole nanoseconds, so that `dt` is exact however far they lie from 1970."""
+"""What a time is, which may follow which, and how times of day run on over midnight.
+
+Filters keep a `Stamp`: a float, or for a date an int of nanoseconds since 1970, so that `dt` is exact. Readers and
+trackers hand out a `Time`: a float, or a datetime in UTC.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smc.errors import DataError, at_step
+from smc.errors import DataError, TimeOrderError, at_step
+
+Stamp = float | int
+Time = float | datetime.datetime
 
 EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _MICROSECOND = datetime.timedelta(microseconds=1)
@@ -82,6 +89,17 @@ def read_time(time: Any) -> tuple[Any, bool]:
         raise DataError(f"the time {time!r} is not a finite number or a date") from None
 
 
+def as_time(time: object) -> Time:
+    """Whatever `read_time` reads, as a float or a datetime in UTC."""
+    stamp, dated = read_time(time)
+    return EPOCH + stamp // 1000 * _MICROSECOND if dated else stamp  # type: ignore[no-any-return]
+
+
+def to_seconds(time: Time) -> float:
+    """Since 1970, for a datetime."""
+    return time.timestamp() if isinstance(time, datetime.datetime) else time
+
+
 def advance(last: Position, time: Any) -> tuple[Position, float, float]:
     """The position of the row after `last`, with its `step.time` and `step.dt`."""
     index, before, dated = last
@@ -89,24 +107,34 @@ def advance(last: Position, time: Any) -> tuple[Position, float, float]:
         stamp = before + (_SECOND if dated else 1.0)
     else:
         stamp, dated = (time, False) if type(time) is float and math.isfinite(time) else read_time(time)
-        if index >= 0:
-            _check_order(last, stamp, dated)
+        if index >= 0 and (dated != last.dated or stamp < before):
+            check_order(before, stamp)
     dt = stamp - before if index >= 0 else 0.0
     position = tuple.__new__(Position, (index + 1, stamp, dated))
     return (position, seconds(stamp), dt / _SECOND) if dated else (position, stamp, dt)
 
 
-def _check_order(last: Position, stamp: Any, dated: bool) -> None:
-    if dated == last.dated and stamp >= last.stamp:
-        return
-    now, before = (_text(*pair) for pair in ((stamp, dated), last[1:]))
-    if dated != last.dated:
-        raise DataError(f"the time is {now} but the one before was {before}; use numbers or dates, not both")
-    raise DataError(f"the time {now} is earlier than the one before, {before}; put the rows in time order")
+def is_late(before: Stamp | Time, now: Stamp | Time) -> bool:
+    """Whether `now` is earlier than `before`, which is of the same kind. An equal time is in order."""
+    return now < before  # type: ignore[operator]
 
 
-def _text(stamp: Any, dated: bool) -> str:
-    return str(shown(stamp, dated)).replace("T", " ").removesuffix(".000000000") if dated else repr(stamp)
+def check_order(before: Stamp | Time, now: Stamp | Time) -> None:
+    """Raise `TimeOrderError` unless `now` may follow `before`."""
+    if isinstance(before, float) != isinstance(now, float):
+        raise TimeOrderError(
+            f"the time is {_text(now)} but the one before was {_text(before)}; use numbers or dates, not both"
+        )
+    if is_late(before, now):
+        error = TimeOrderError(
+            f"the time {_text(now)} is earlier than the one before, {_text(before)}; put the rows in time order"
+        )
+        error.late = True
+        raise error
+
+
+def _text(time: Stamp | Time) -> str:
+    return str(shown(time, True)).replace("T", " ").removesuffix(".000000000") if isinstance(time, int) else str(time)
 
 
 def advance_many(last: Position, times: Any, count: int) -> tuple[np.ndarray, bool, np.ndarray]:
@@ -121,7 +149,7 @@ def advance_many(last: Position, times: Any, count: int) -> tuple[np.ndarray, bo
     gaps[1:] = np.diff(stamps)
     for k in [*([0] if last.index >= 0 else []), *np.flatnonzero(gaps < 0)[:1]]:
         try:
-            _check_order(Position(0, stamps.item(k - 1), dated) if k else last, stamps.item(k), dated)
+            check_order(stamps.item(k - 1) if k else last.stamp, stamps.item(k))
         except DataError as error:
             raise at_step(error, last.index + 1 + k) from None
     gaps[0] = stamps.item(0) - last.stamp if last.index >= 0 else 0.0
@@ -149,7 +177,7 @@ def _read_times(times: Any, first: int) -> tuple[np.ndarray, bool]:
         for time in array if array.dtype.kind in "mM" else array.tolist():
             stamp = read_time(time)
             if stamps and stamp[1] != stamps[-1][1]:
-                _check_order(Position(0, *stamps[-1]), *stamp)
+                check_order(stamps[-1][0], stamp[0])
             stamps.append(stamp)
     except DataError as error:
         raise at_step(error, first + len(stamps)) from None

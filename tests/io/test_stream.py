@@ -46,7 +46,7 @@ def test_bad_and_late_lines_are_reported_and_the_stream_goes_on():
         (6, "bad"),
         (7, "bad"),
     ]
-    assert problems[0].line == 2 and str(problems[1]) == "line 4: in the column 'y', 'oops' is not a number"
+    assert problems[0].line == 2 and str(problems[1]).startswith("line 4: in the column 'y', 'oops' is not a number")
     assert str([(row.time, row.y) for row in items if isinstance(row, Row)]) == "[(1.0, 10.0), (3.0, nan), (4.0, 40.0)]"
 
 

@@ -7,13 +7,14 @@ import re
 from collections.abc import Callable
 
 from smc.errors import DataError
-from smc.io.options import ReadOptions
-from smc.io.records import Fix, LineError, quote
+from smc.io.options import ReadOptions, flag
+from smc.io.records import Fix, LineError, NoPositionError, quote
 from smc.io.table import cells as _cells
 from smc.io.table import names
-from smc.io.table.clock import find_clock, to_seconds
+from smc.io.table.clock import find_clock
 from smc.io.table.rows import check_cells, one_column
 from smc.io.table.sheet import Cells, Sheet
+from smc.timeline.clock import to_seconds
 
 HELD_STEP = 0.21  # seconds; rows this close with the very same position hold one fix while other sensors are logged
 _LONGEST_HOLD = 5.0  # seconds; beyond this the receiver is standing still, which is worth a fix
@@ -28,13 +29,15 @@ class FixReader:
         longitude = _position_column(sheet, options.longitude, "longitude", names.LONGITUDE)
         clock = find_clock(sheet, options, in_seconds=True)
         if clock is None:
-            raise DataError(f"A track needs times. Name the time column with --time; there are {sheet.listing()}.")
+            raise DataError(
+                f"A track needs times. Name the time column with {flag('time')}; there are {sheet.listing()}."
+            )
         self.clock, self.notes = clock, list(clock.notes)
-        self.group = one_column(sheet, options.group, "--group", names.GROUP)
+        self.group = one_column(sheet, options.group, "group", names.GROUP)
         self._latitude = _angle_reader(sheet, latitude, "NS", names.NORTH_SOUTH)
         self._longitude = _angle_reader(sheet, longitude, "EW", names.EAST_WEST)
-        self._accuracy = _length_reader(sheet, one_column(sheet, options.accuracy, "--accuracy", names.ACCURACY))
-        self._elevation = _length_reader(sheet, one_column(sheet, options.elevation, "--elevation", names.ELEVATION))
+        self._accuracy = _length_reader(sheet, one_column(sheet, options.accuracy, "accuracy", names.ACCURACY))
+        self._elevation = _length_reader(sheet, one_column(sheet, options.elevation, "elevation", names.ELEVATION))
         self._last = max(latitude, longitude, self.group or 0, *clock.columns)
 
     def __call__(self, line: int, cells: Cells) -> Fix:
@@ -76,14 +79,18 @@ def checked_position(latitude: float, longitude: float) -> tuple[float, float]:
 
 
 def _position_column(sheet: Sheet, wanted: str | None, role: str, keys: tuple[str, ...]) -> int:
-    found = sheet.named(keys) if wanted is None else sheet.find(wanted, f"--{role}")
+    found = sheet.named(keys) if wanted is None else sheet.find(wanted, role)
     if not found and wanted is None:  # a name with more words, such as "Ship Lat"
         words = [set(re.findall("[a-z]+", name.lower())) for name in sheet.names]
         found = [k for k, some in enumerate(words) if some & set(keys[:3]) and not some & {"acc", "accel", "error"}]
     if len(found) > 1:
-        raise DataError(f"More than one column could be the {role}: {sheet.listing(found)}. Name one with --{role}.")
+        raise DataError(
+            f"More than one column could be the {role}: {sheet.listing(found)}. Name one with {flag(role)}."
+        )
     if not found:
-        raise DataError(f"No column is named like a {role}. Name it with --{role}; there are {sheet.listing()}.")
+        raise NoPositionError(
+            f"No column is named like a {role}. Name it with {flag(role)}; there are {sheet.listing()}."
+        )
     return found[0]
 
 

@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 
 from smc.errors import DataError
+from smc.io.options import flag
 
 _MOST_RECEIVERS = 4  # that one vehicle may carry
-_GROUP = (
-    "If the file holds several vehicles, name the column that tells them apart with --group; if not, give --group none."
-)
 
 
 def _steps(frame: pd.DataFrame, lag: int = 1) -> np.ndarray:
@@ -30,13 +28,14 @@ def check_one_vehicle(frame: pd.DataFrame, seconds: np.ndarray, *, vouched: bool
         )
     if vouched:
         return
+    mend = f"If it holds several vehicles, name their column with {flag('group')}; if only one, give that as none."
     if (clashes := np.sum((np.diff(seconds) == 0) & (metres > 1000))) > max(2, 0.2 * len(frame)):
-        raise DataError(f"{clashes:,} fixes lie over a kilometre from another with the same time. {_GROUP}")
+        raise DataError(f"{clashes:,} fixes lie over a kilometre from another with the same time. {mend}")
     if (n := len(frame) - 8) > 10:
         soon = np.min([abs(_steps(frame, lag))[:n] for lag in range(2, 9)], axis=0)
         leaps = np.sum(metres[:n] > np.maximum(20 * soon, np.maximum(200, 50 * np.diff(seconds)[:n])))
         if leaps > 0.5 * n:
-            raise DataError(f"The position leaps far away and back {leaps:,} times in {len(frame):,} fixes. {_GROUP}")
+            raise DataError(f"The position leaps far away and back {leaps:,} times in {len(frame):,} fixes. {mend}")
 
 
 def spread_cut_times(frame: pd.DataFrame, seconds: np.ndarray, notes: list[str]) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 
+from smc.io.options import flag
 from smc.io.records import LineError, quote
 
 NAN = math.nan
@@ -64,14 +65,19 @@ def _spelled_number(cell: str, decimal: str | None) -> float:
         text = re.sub(r"[ '\u2019]", "", text)
     mark = decimal_mark(text) or decimal
     if mark is None and _GROUPED[","].fullmatch(text):
-        raise LineError(f"the comma in {quote(cell)} may mark decimals or thousands; give --decimal , or --decimal .")
+        raise LineError(
+            f"the comma in {quote(cell)} may mark decimals or thousands; give {flag('decimal', *map(repr, ',.'))}",
+            option="decimal",
+        )
     thousands = "." if mark == "," else ","
     whole, point, fraction = text.partition(mark or ".")
     if _GROUPED[thousands].fullmatch(whole):
         whole = whole.replace(thousands, "")
     text = whole + "." * len(point) + fraction
     if not _PLAIN.fullmatch(text) or not math.isfinite(value := float(text)):
-        raise LineError(f"{quote(cell)} is not a {'finite ' * ('inf' in text.lower())}number")
+        raise LineError(
+            f"{quote(cell)} is not a {'finite ' * ('inf' in text.lower())}number; mend it, or leave it empty"
+        )
     return value
 
 

@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta, timezone
 
 from smc.errors import DataError
-from smc.io.options import SECONDS, ReadOptions, find_zone
+from smc.io.options import SECONDS, ReadOptions, find_zone, flag
 from smc.io.records import LineError, Time, quote
 from smc.io.table import cells as _cells
 from smc.io.table import names as _names
 from smc.io.table.dates import EXCEL_EPOCH, SERIAL, choose_order, parse_date, split_clock, zone_offset
 from smc.io.table.sheet import Sheet
-from smc.timeline.clock import DAY, EPOCH, Midnights
+from smc.timeline.clock import DAY, EPOCH, Midnights, to_seconds
 
 _UNIX = (5e8, 4.2e9)  # 1985 to 2103; smaller numbers count from some start of their own
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
@@ -62,8 +62,9 @@ class Clock:
         except (ValueError, OverflowError) as error:
             if _cells.is_missing(text):
                 raise LineError("it has no time", "no time") from None
-            cause = str(error) if "--" in str(error) and isinstance(error, LineError) else None
-            raise LineError(cause or f"{quote(text)} is not a time") from None
+            if isinstance(error, LineError) and error.option:
+                raise
+            raise LineError(f"{quote(text)} is not a time") from None
 
     def rewind(self) -> None:
         """Forget the rows read so far, which decide midnights and the hour that repeats in autumn."""
@@ -86,7 +87,9 @@ class Clock:
             return False
         middle, declared = statistics.median(values), _names.time_unit(sheet.names[column], sheet.units[column])
         if unit is None and sheet.keys[column] in (*_names.DATE, "datetime") and SERIAL.fullmatch(f"{middle:.0f}"):
-            self.notes.append(f"Read {quote(self.name)} as a spreadsheet's serial dates. If not, give --time-unit.")
+            self.notes.append(
+                f"Read {quote(self.name)} as a spreadsheet's serial dates. If not, give {flag('time_unit')}."
+            )
             unit = "excel"
         if unit == "excel":
             self._parse = lambda text: self._localise(EXCEL_EPOCH + timedelta(seconds=round(read(text) * DAY, 3)))
@@ -99,7 +102,9 @@ class Clock:
         if in_seconds and not (unit or declared):
             self._refuse_serial_dates(values, len(sheet.rows))
             if _is_hhmmss([value for text in sheet.column(column) if not math.isnan(value := _or_nan(read, text))]):
-                self.notes.append(f"Read {quote(self.name)} as hhmmss. If it holds seconds, give --time-unit s.")
+                self.notes.append(
+                    f"Read {quote(self.name)} as hhmmss. If it holds seconds, give {flag('time_unit', 's')}."
+                )
                 self._parse = lambda text: self._time_of_day(_COLONS.sub(r"\1:\2:\3", text))
                 self.dated = self.anchored = False
                 return True
@@ -112,7 +117,7 @@ class Clock:
         if 30_000 < min(values) < max(values) < 60_000 and (max(values) - min(values)) / n_rows < 0.004:
             raise DataError(
                 f"Times such as {values[0]} may be a spreadsheet's serial dates. "
-                "Give --time-unit excel if they are, or --time-unit s if they are seconds."
+                f"Give {flag('time_unit', 'excel if they are,', 's if they are seconds')}."
             )
 
     def _choose_text(self, texts: list[str], sample: list[str]) -> None:
@@ -133,7 +138,7 @@ class Clock:
                 failures.append(error)
         self.rewind()
         if len(failures) > len(sample) / 2:
-            if "--timezone" in str(failures[0]):
+            if isinstance(failures[0], LineError) and failures[0].option:
                 raise DataError(f"In the column {quote(self.name)}, {failures[0]}.")
             raise LineError(f"{quote(sample[0])}, in the column {quote(self.name)}, is not a time")
 
@@ -154,7 +159,9 @@ class Clock:
         if zone and (offset := zone_offset(zone)) is not None:
             return (moment - offset).replace(tzinfo=UTC)
         if zone and self._options.timezone is None:
-            raise LineError(f"the zone {quote(zone)} is unknown or ambiguous; give --timezone")
+            raise LineError(
+                f"the zone {quote(zone)} is unknown or ambiguous; give {flag('timezone')}", option="timezone"
+            )
         return self._localise(moment)
 
     def _localise(self, naive: datetime) -> datetime:
@@ -177,9 +184,9 @@ class Clock:
 def find_clock(sheet: Sheet, options: ReadOptions, *, in_seconds: bool) -> Clock | None:
     """The clock that `options` names, or else the one that the columns' names and contents point to."""
     if options.time is not None:
-        columns = sheet.find(options.time, "--time")
+        columns = sheet.find(options.time, "time")
         return Clock(sheet, columns, options, in_seconds=in_seconds) if columns else None
-    spoken_for = {*sheet.find(options.observe, "--observe"), *sheet.find(options.input, "--input")}
+    spoken_for = {*sheet.find(options.observe, "observe"), *sheet.find(options.input, "input")}
     for candidates, required in _candidates(sheet):
         clocks: list[Clock] = []
         failures: list[ValueError] = []
@@ -195,7 +202,7 @@ def find_clock(sheet: Sheet, options: ReadOptions, *, in_seconds: bool) -> Clock
         if clocks:
             return _choose(clocks, sheet)
         if failures and required:
-            raise LineError(f"{failures[0]}; name the time column with --time")
+            raise LineError(f"{failures[0]}; name the time column with {flag('time')}")
     return None
 
 
@@ -234,9 +241,9 @@ def _choose(clocks: list[Clock], sheet: Sheet) -> Clock:
         # A local time, or a count from the start, may differ from the best clock by a constant.
         shift = statistics.median(gaps) if (best.anchored, best.dated) != (other.anchored, other.dated) else 0
         if finer or statistics.median(abs(gap - shift) for gap in gaps) > (2 if best.dated else 0):
-            choices = " or ".join(f"--time {quote(clock.name)}" for clock in clocks)
+            choices = flag("time", *(quote(clock.name) for clock in clocks))
             raise DataError(f"More than one column could be the time, and they disagree. Give {choices}.")
-    best.notes.append(f"Took the time from {quote(best.name)}. To use another column, give --time.")
+    best.notes.append(f"Took the time from {quote(best.name)}. To use another column, give {flag('time')}.")
     return best
 
 
@@ -249,10 +256,6 @@ def _is_hhmmss(values: list[float]) -> bool:
     valid = all(1e4 <= value < 24e4 and value % 100 < 60 and value % 1e4 < 6000 for value in values)
     steps = [b - a for a, b in itertools.pairwise(values)]
     return valid and len(values) >= 20 and statistics.median(steps) < 20 and any(40 < step < 60 for step in steps)
-
-
-def to_seconds(time: Time) -> float:
-    return time.timestamp() if isinstance(time, datetime) else time
 
 
 def _in_seconds(clock: Clock) -> Callable[[Sequence[str]], float]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 
 from smc.errors import DataError
-from smc.io.options import find_zone
+from smc.io.options import find_zone, flag
 from smc.io.records import LineError, quote
 from smc.timeline.clock import ZONE_NAME
 
@@ -27,7 +27,7 @@ _MONTH_NAMES = (
     "oct okt ott out,nov,dec dez déc dic"
 )
 _MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES.split(","), 1) for name in names.split()}
-# CST, IST and BST each name several zones, so they are left to --timezone.
+# CST, IST and BST each name several zones, so they are left to the `timezone` option.
 _ZONES = {"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "NZST": 12, "NZDT": 13}
 
@@ -127,9 +127,9 @@ def choose_order(dates: Iterable[str], notes: list[str]) -> str | None:
     elif "/" in first and len(orders) > 1 and "ymd" in orders:
         orders.remove("ymd")
     if any(readings[order] != readings[orders[0]] for order in orders):
-        choices = " or ".join(f"--date-order {order} ({readings[order][0]:%d %B %Y})" for order in orders)
+        choices = flag("date_order", *(f"{order} ({readings[order][0]:%d %B %Y})" for order in orders))
         raise DataError(f"The date {quote(first)} can be read in more than one way. Give {choices}.")
     if first.isdigit() or not re.search(r"\d{4}", first):
         day = readings[orders[0]][0]
-        notes.append(f"Read the date {quote(first)} as {day:%Y-%m-%d}. If that is wrong, give --date-order.")
+        notes.append(f"Read the date {quote(first)} as {day:%Y-%m-%d}. If that is wrong, give {flag('date_order')}.")
     return orders[0]

@@ -72,7 +72,7 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def time_unit(name: str, unit: str) -> str | None:
-    """The unit that a time column's header declares, as a value of --time-unit."""
+    """The unit that a time column's header declares, as a value of `time_unit`."""
     if (key := fold(name)).endswith(("millis", "timestampms", "timems", "timeus")):
         return "us" if key.endswith("us") else "ms"
     return _TIME_UNIT.get(unit)

@@ -7,8 +7,8 @@ import math
 import re
 from collections.abc import Callable
 
-from smc.errors import DataError
-from smc.io.options import ReadOptions
+from smc.errors import DataError, counted
+from smc.io.options import ReadOptions, flag
 from smc.io.records import LineError, Row, Value, quote
 from smc.io.table import cells as _cells
 from smc.io.table import names
@@ -24,12 +24,12 @@ class RowReader:
         lone = len(sheet.names) == 1 and not sheet.headed and options.time is None
         self.clock = None if lone else find_clock(sheet, options, in_seconds=False)
         self.notes = list(self.clock.notes) if self.clock else []
-        self.sensor = one_column(sheet, options.sensor, "--sensor", ("sensor",))
-        self.group = one_column(sheet, options.group, "--group", ("group",))
-        self.observed = sheet.find(options.observe, "--observe")
+        self.sensor = one_column(sheet, options.sensor, "sensor", ("sensor",))
+        self.group = one_column(sheet, options.group, "group", ("group",))
+        self.observed = sheet.find(options.observe, "observe")
         self.truth = [k for k, name in enumerate(sheet.names) if name.lower().startswith("true_")]
         self.truth_names = tuple(sheet.names[k][len("true_") :] for k in self.truth)
-        self.inputs = sheet.find(options.input, "--input")
+        self.inputs = sheet.find(options.input, "input")
         if options.input is None:
             self.inputs = [k for k in _family(sheet, "u") if k not in self.observed]
         used = {*self.inputs, *self.truth, self.sensor, self.group, *(self.clock.columns if self.clock else ())}
@@ -81,43 +81,46 @@ class RowReader:
             return free  # reading it will say which cell is not a number
         if not candidates:
             if sheet.separator and len(free) == len(counters):  # no later row of a stream can change this
-                raise DataError(f"No column holds observations. Name one of {sheet.listing()} with --observe.")
-            raise LineError(f"no column holds observations; name one of {sheet.listing()} with --observe")
+                raise DataError(f"No column holds observations. Name one of {sheet.listing()} with {flag('observe')}.")
+            raise LineError(f"no column holds observations; name one of {sheet.listing()} with {flag('observe')}")
         if len(candidates) not in (1, size):
+            more = "" if self.clock else f", and the time, if there is one, with {flag('time')}"
             raise DataError(
                 f"More than one column could be the observation: {sheet.listing(candidates)}. Name the ones to use "
-                f"with --observe{'' if self.clock else ', and the time, if there is one, with --time'}."
+                f"with {flag('observe')}{more}."
             )
         # A stream's first row cannot tell a column of words from one whose first number is spoilt.
         doubtful = [k for k in free if k not in numeric and (len(sheet.rows) == 1 or _has_units(sheet, k))]
         if counters or doubtful:
             why = f"{sheet.listing(counters)} only counts rows" if counters else f"{sheet.listing(doubtful)} is text"
-            self.notes.append(f"Observing {sheet.listing(candidates)}; {why}. To choose otherwise, give --observe.")
+            self.notes.append(
+                f"Observing {sheet.listing(candidates)}; {why}. To choose otherwise, give {flag('observe')}."
+            )
         axes = {sheet.keys[k] for k in candidates} <= {"x", "y", "z"}
         return sorted(candidates, key=sheet.keys.__getitem__) if axes else candidates
 
 
-def one_column(sheet: Sheet, wanted: str | None, flag: str, keys: tuple[str, ...]) -> int | None:
+def one_column(sheet: Sheet, wanted: str | None, field: str, keys: tuple[str, ...]) -> int | None:
     """The column that a flag names, or else the one with the earliest of `keys`."""
     if wanted is None:
         return next((sheet.keys.index(key) for key in keys if key in sheet.keys), None)
-    found = sheet.find(wanted, flag)
+    found = sheet.find(wanted, field)
     if len(found) > 1:
-        raise DataError(f"{flag} takes one column; got {quote(wanted)}.")
+        raise DataError(f"{flag(field)} takes one column; got {quote(wanted)}.")
     return found[0] if found else None
 
 
 def check_cells(cells: Cells, last: int, width: int) -> None:
     """Refuse a row that stops before column `last`, or that has values past the `width` of the header."""
     if len(cells) <= last or (len(cells) > width and "".join(cells[width:]).strip()):
-        raise LineError(f"it has {len(cells)} cell{'s' * (len(cells) != 1)} where the table has {width}")
+        raise LineError(f"it has {counted(len(cells), 'cell')} where the table has {width}")
 
 
 def _family(sheet: Sheet, letter: str) -> list[int]:
     """The column `y`, or else the columns `y0, y1, ..` or `y1, y2, ..` in order."""
     if plain := sheet.named({letter}):
         if len(plain) > 1:
-            sheet.find(letter, "--observe" if letter == "y" else "--input")
+            sheet.find(letter, "observe" if letter == "y" else "input")
         return plain[:1]
     numbered = {int(key[1:]): k for k, key in enumerate(sheet.keys) if re.fullmatch(letter + r"\d{1,4}", key)}
     return [numbered[n] for n in sorted(numbered)] if 0 in numbered or 1 in numbered else []

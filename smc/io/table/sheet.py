@@ -8,7 +8,7 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any
 
 from smc.errors import DataError
-from smc.io.options import MAX_COLUMNS, ReadOptions
+from smc.io.options import MAX_COLUMNS, ReadOptions, flag
 from smc.io.records import LineError, quote
 from smc.io.table import cells as _cells
 from smc.io.table import names as _names
@@ -51,25 +51,25 @@ class Sheet:
         """A column's decimal mark, where it is known."""
         return options.decimal or _cells.column_mark(self.column(position), self.separator)
 
-    def find(self, wanted: str | Sequence[str] | None, flag: str) -> list[int]:
-        """The positions of the columns that a flag's value names; none for None or "none"."""
+    def find(self, wanted: str | Sequence[str] | None, field: str) -> list[int]:
+        """The positions of the columns that an option's value names; none for None or "none"."""
         if wanted is None or (wanted == "none" and "none" not in self.names):
             return []
         if not isinstance(wanted, list | tuple):
             wanted = [str(wanted)] if str(wanted) in self.names else str(wanted).split(",")
-        return [self._position(str(name).strip(), flag) for name in wanted]
+        return [self._position(str(name).strip(), field) for name in wanted]
 
     def listing(self, positions: Iterable[int] | None = None) -> str:
         """Some columns' names, or all, for a message."""
         names = [quote(self.names[k]) for k in (range(len(self.names)) if positions is None else positions)]
         return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
 
-    def _position(self, name: str, flag: str) -> int:
+    def _position(self, name: str, field: str) -> int:
         folded = _names.fold(name)
         for wanted, among in ((name, self.names), (folded, list(map(_names.fold, self.names))), (folded, self.keys)):
             found = [k for k, other in enumerate(among) if wanted and other == wanted]
             if len(found) > 1:
-                places = " or ".join(f"{flag} {k + 1}" for k in found)
+                places = flag(field, *(k + 1 for k in found))
                 raise DataError(f"{len(found)} columns are called {quote(name)}. Give one by its position: {places}.")
             if found:
                 return found[0]
@@ -77,7 +77,7 @@ class Sheet:
             return int(name) - 1
         close = difflib.get_close_matches(folded, self.keys, n=1)
         guess = f" Did you mean {quote(self.names[self.keys.index(close[0])])}?" if close else ""
-        raise DataError(f"{flag} names {quote(name)}, which is not a column.{guess} The columns are {self.listing()}.")
+        raise DataError(f"{flag(field)} names no column: {quote(name)}.{guess} The columns are {self.listing()}.")
 
 
 def check_width(width: int) -> None:

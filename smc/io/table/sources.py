@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from smc.data import Data
-from smc.errors import DataError
+from smc.errors import DataError, counted
 from smc.io.options import MAX_LINE, MAX_PREAMBLE, ReadOptions
 from smc.io.records import LineError, Problem
 from smc.io.table import layout as _layout
@@ -43,7 +43,7 @@ def text_sheet(text: str, options: ReadOptions, notes: list[str]) -> Sheet:
     if rows and len(layout.names) == 1:
         blanks = sum(not line.strip() for line in lines[rows[0][0] : rows[-1][0]])
         if blanks:
-            notes.append(f"Skipped {blanks:,} empty line{'s' * (blanks > 1)}. Write NaN for a missing observation.")
+            notes.append(f"Skipped {counted(blanks, 'empty line')}. Write NaN for a missing observation.")
     return layout.sheet(rows)
 
 

@@ -10,7 +10,7 @@ import zlib
 from pathlib import Path
 
 from smc.errors import DataError
-from smc.io.options import MAX_BYTES, MAX_ROWS
+from smc.io.options import MAX_BYTES, MAX_ROWS, flag
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -109,7 +109,9 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         try:
             return raw.decode(encoding)
         except UnicodeError as error:
-            raise DataError(f"It is not valid {encoding} ({error}). Give its encoding with --encoding.") from None
+            raise DataError(
+                f"It is not valid {encoding} ({error}). Give its encoding with {flag('encoding')}."
+            ) from None
     if declared := re.match(rb"\s*<\?xml[^>]{0,80}encoding=[\"']([\w-]+)", raw):
         try:
             return raw.decode(declared[1].decode())
@@ -136,7 +138,7 @@ def _guess(raw: bytes, notes: list[str]) -> str:
         best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         encoding = best.encoding if best else "cp1252"
         text = raw.decode(encoding, errors="replace")
-    notes.append(f"The file is not UTF-8, so it was read as {encoding}. If names look wrong, give --encoding.")
+    notes.append(f"The file is not UTF-8, so it was read as {encoding}. If names look wrong, give {flag('encoding')}.")
     return text
 
 

@@ -6,8 +6,8 @@ import math
 import numbers
 import operator
 import os
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from smc import arguments
 from smc.errors import CheckpointError, DataError
 from smc.filters import checkpoints
 from smc.filters.core import FilterState
+from smc.timeline.clock import Time, as_time, check_order, to_seconds
 from smc.tracking.gps.chart import Anchor
 from smc.tracking.gps.filtering import COLUMNS, Belief, new_filter
 from smc.tracking.gps.fitting import SWITCHING, Search, assumed_noise, typical
@@ -47,7 +48,7 @@ class _Vehicle:
     surprise: float = 0.0
     count: int = 0
     segment: int = -1
-    time: Any = None
+    time: Time | None = None
 
 
 class OnlineTracker:
@@ -69,7 +70,7 @@ class OnlineTracker:
         """How many fixes it has taken."""
         return sum(vehicle.count for vehicle in self._vehicles.values())
 
-    def last_time(self, group: Any = None) -> Any:
+    def last_time(self, group: Hashable = None) -> Time | None:
         """The time of that vehicle's latest fix; None if it has had none."""
         return self._vehicles[group].time if group in self._vehicles else None
 
@@ -79,11 +80,12 @@ class OnlineTracker:
 
         `time` is a datetime or a number of seconds, positions are in degrees, and `group` names the vehicle.
         """
-        time, group = _plain_time(time), group.item() if isinstance(group, np.generic) else group
+        time = as_time(time)
+        group = group.item() if isinstance(group, np.generic) else group
         fix = _checked_fix(time, latitude, longitude, accuracy)
         vehicle = self._vehicles.get(group) or self._new(fix, arguments.key_from(self._key, len(self._vehicles)))
-        if vehicle.count and (type(time) is not type(vehicle.time) or time < vehicle.time):
-            raise DataError(f"The fix at {time} does not follow the one at {vehicle.time}; give fixes in time order.")
+        if vehicle.time is not None:
+            check_order(vehicle.time, time)
         vehicle, found = self._advance(vehicle, fix)
         self._vehicles[group] = replace(vehicle, time=time)
         raw = {"raw_latitude": fix[1], "raw_longitude": fix[2]}
@@ -215,26 +217,13 @@ def _unpacked(entry: dict[str, Any], blank: FilterState, window: np.ndarray) -> 
     rest |= {name: float(entry[name]) for name in _NUMBERS}
     rest |= {name: operator.index(entry[name]) for name in ("count", "segment")}
     return _Vehicle(state, Levels(**entry["levels"]), Levels(**entry["centre"]), window, Anchor(**entry["anchor"]),
-                    time=_plain_time(entry["time"]), **rest)  # fmt: skip
+                    time=as_time(entry["time"]), **rest)  # fmt: skip
 
 
-def _plain_time(time: Any) -> datetime | float:
-    """A datetime in UTC, or a float."""
-    if isinstance(time, np.datetime64):
-        time = time.astype("M8[us]").item()
-    if isinstance(time, datetime) and time == time:  # NaT is a datetime too
-        moment = time.astimezone(UTC) if time.tzinfo else time
-        return datetime.combine(moment.date(), moment.time(), UTC)
-    if not isinstance(time, numbers.Real) or not math.isfinite(time):
-        raise DataError(f"A fix's time must be a datetime or a number of seconds; got {time!r:.80}.")
-    return float(time)
-
-
-def _checked_fix(time: datetime | float, latitude: Any, longitude: Any, accuracy: Any) -> tuple[float, ...]:
+def _checked_fix(time: Time, latitude: Any, longitude: Any, accuracy: Any) -> tuple[float, ...]:
     numeric = isinstance(latitude, numbers.Real) and isinstance(longitude, numbers.Real)
     if not (numeric and abs(latitude) <= 90 and abs(longitude) <= 360):
         raise DataError(f"({latitude!r:.40}, {longitude!r:.40}) is not a latitude and a longitude in degrees.")
     if not isinstance(accuracy, numbers.Real | None):
         raise DataError(f"A fix's accuracy must be a number of metres, or None; got {accuracy!r:.80}.")
-    seconds = time.timestamp() if isinstance(time, datetime) else time
-    return seconds, float(latitude), float(longitude), math.nan if accuracy is None else float(accuracy)
+    return to_seconds(time), float(latitude), float(longitude), math.nan if accuracy is None else float(accuracy)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from smc.errors import counted
 from smc.io.write import Target, write_track
 from smc.tracking.gps.model import KINDS, Levels
 
@@ -85,7 +86,7 @@ class Track:
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         text = ["  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in lines]
         if (more := len(self._levels) - _MOST_LISTED) > 0:
-            text.append(f"and {_count(more, 'more track')}")
+            text.append(f"and {counted(more, 'more track')}")
         if len(self._levels) == 1:
             text.append(_motion(*self._levels.values()))
         failed = [f"The track {name!r} failed: {cause}" for name, cause in self.failures.items()]
@@ -94,20 +95,16 @@ class Track:
     def _headline(self) -> str:
         table = self._table
         segments = len(table[[name for name in ("group", "segment") if name in table]].drop_duplicates())
-        parts = [_count(len(self._levels), "track")] * (len(self._levels) > 1)
-        parts += [_count(segments, "segment")] * (segments > len(self._levels))
-        fixes = f"{len(table):,} fix{'es' * (len(table) != 1)} {'filtered' if self._online else 'smoothed'}"
-        return ", ".join([fixes, *parts, _count(int(table["outlier"].sum()), "outlier")])
+        parts = [counted(len(self._levels), "track")] * (len(self._levels) > 1)
+        parts += [counted(segments, "segment")] * (segments > len(self._levels))
+        fixes = f"{counted(len(table), 'fix')} {'filtered' if self._online else 'smoothed'}"
+        return ", ".join([fixes, *parts, counted(int(table["outlier"].sum()), "outlier")])
 
     def __repr__(self) -> str:
         return f"{self._headline()}\n{self._table!r}"
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(self._headline())}</p>{self._table.to_html(max_rows=10)}"
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _brief(number: float) -> str:

@@ -16,6 +16,7 @@ from smc.errors import ArgumentError, DataWarning, suggestion
 from smc.io.options import ReadOptions
 from smc.io.read import Fixes, read_fixes
 from smc.progress import Progress
+from smc.timeline.clock import to_seconds
 from smc.tracking.gps.filtering import COLUMNS
 from smc.tracking.gps.offline import Job, Outcome, smooth_track
 from smc.tracking.gps.online import OnlineTracker
@@ -26,11 +27,11 @@ def track(source: Any, *, group: str | None = None, online: bool = False, seed: 
           warn: bool = True, **options: Any) -> Track:  # fmt: skip
     """A clean track from GPS fixes, with no model to write and nothing to tune.
 
-    `source` is a path (a table, GPX, NMEA or JSON Lines), a DataFrame, a `Data`, or "harbor". `group` names the
-    column that tells vehicles apart, and `options` are the other fields of `smc.io.options.ReadOptions`. Each vehicle
-    gets a switching model of its own, fitted to its fixes and run by the Rao-Blackwellised smoother; with `online`,
-    by `OnlineTracker`, which uses no later fix. `executor` is as for `run_many`. With `warn`, each of the result's
-    notes is also a `DataWarning`.
+    `source` is a path (a table, GPX, NMEA or JSON Lines), a DataFrame, a `Data`, or a data set's name. `group`
+    names the column that tells vehicles apart, and `options` are the other fields of `smc.io.options.ReadOptions`.
+    Each vehicle gets a switching model of its own, fitted to its fixes and run by the Rao-Blackwellised smoother; with
+    `online`, by `OnlineTracker`, which uses no later fix. `executor` is as for `run_many`. With `warn`, each of the
+    result's notes is also a `DataWarning`.
     """
     key, fixes = arguments.key_from(seed), _read(source, options | {"group": group})
     frame = fixes.frame.reset_index(drop=True)
@@ -57,14 +58,14 @@ def _read(source: Any, options: dict[str, Any]) -> Fixes:
         raise ArgumentError(f"track has no option {unknown[0]!r}. {suggestion(unknown[0], ['online', 'seed', *known])}")
     if isinstance(source, Fixes):
         return source
-    if isinstance(source, str) and source == "harbor" and not os.path.isfile(source):
+    if isinstance(source, str) and source in datasets.names() and not os.path.isfile(source):
         source = datasets.table(source)
     return read_fixes(source, ReadOptions(**options), warn=False)
 
 
 def _job(fixes: pd.DataFrame, key: int, position: int) -> Job:
-    time, n = fixes["time"], len(fixes)
-    seconds = time.dt.as_unit("us").astype("int64") / 1e6 if time.dtype.kind == "M" else time
+    n = len(fixes)
+    seconds = [to_seconds(time) for time in fixes["time"]]
     accuracy = fixes["accuracy"] if "accuracy" in fixes else np.full(n, np.nan)
     segments = fixes["segment"].to_numpy() if "segment" in fixes else np.zeros(n)
     seconds, latitude, longitude, accuracy = np.array([seconds, fixes["latitude"], fixes["longitude"], accuracy], float)

@@ -1,4 +1,4 @@
-"""Results as the tables that commands write."""
+"""Results as the tables that streams and commands write."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smc.filters.results import Estimate, Result, columns_of, table_of
+from smc.model.base import BaseModel
 
 
 def plain_time(time: Any) -> Any:
@@ -58,3 +59,12 @@ def only_row(result: Result) -> list[tuple[str, Any]]:
     """The names and values of a result with one row."""
     time = result.times[0] if result.times.dtype.kind == "M" else plain_time(result.times.item(0))
     return [("time", time), *((name, column.item(0)) for name, column in table_of(result))]
+
+
+def truth_order(columns: Sequence[str], model: BaseModel) -> list[int]:
+    """Which of the truth's columns hold the model's first state, its second and so on, as far as they go."""
+    named = {name.casefold(): k for k, name in enumerate(columns)}
+    unnamed = ["x"] if "x" in named and "y" not in named else [f"x{k}" for k in range(len(named))]
+    states = [model.states] if isinstance(model.states, str) else model.states or unnamed
+    places = [columns.index(state) if state in columns else named.get(state.casefold(), -1) for state in states]
+    return places[: [*places, -1].index(-1)]
