@@ -21,12 +21,13 @@ from smc.smoothing.densities import no_density
 from smc.smoothing.marginal import Marginal, MostProbable
 from smc.smoothing.replay import Replay
 from smc.smoothing.results import SmoothedResult, smoothed_result
-from smc.smoothing.rts import RauchTungStriebel
+from smc.smoothing.rts import KalmanSmoother
 from smc.timeline import MOVE, Rows, read_rows
 
 METHODS = ("backward", "marginal", "genealogy", "map")
 
 _MOST_STEPS = 1000
+_RECORDED_BYTES = 2**22
 _FEWER_PATHS = "lower n_paths, or leave keep_paths off"
 
 
@@ -104,14 +105,20 @@ def _checked_options(twin: Filter, method: Any, n_paths: Any, keep_paths: Any, s
 
 
 def _exactly(twin: Filter, rows: Rows, n_paths: int) -> tuple[Result, Columns]:
-    layout = twin.internals.start(past_row(rows, 0)).layout
-    arguments.require_memory(16 * n_paths * len(rows) * layout.size, f"Keeping {n_paths:,} paths", _FEWER_PATHS)
+    core = twin.internals
+    runner, reports = core.start(past_row(rows, 0)), core.new_reports(rows)
+    arguments.require_memory(16 * n_paths * len(rows) * runner.layout.size, f"Keeping {n_paths:,} paths", _FEWER_PATHS)
+    clouds = np.empty((len(rows), runner.layout.n_rows + 1))
+    # A recorded cloud is padded for many particles, so a few are recorded at a time, and their one particle kept.
+    length = max(1, min(len(rows), _RECORDED_BYTES // runner.record_bytes(1)))
+    record = runner.new_record(length)
     with Progress(2 * len(rows), "smoothing") as progress:
-        twin.internals.advance(rows, reports := twin.internals.new_reports(rows), progress=progress)
-        filtered, key = twin.internals.result(rows, reports), arguments.key_from(twin.internals.key, 0)
-        smoother = RauchTungStriebel(twin.internals.recipe, layout)
-        mean, cov, paths = smoother.smooth(rows, filtered.mean, filtered.cov, n_paths, key, progress)
-    return filtered, {"mean": mean, "cov": cov} | ({"paths": paths} if n_paths else {})
+        for start in range(0, len(rows), length):
+            part = rows[start : start + length]
+            core.advance(part, reports[start:], record, progress=progress)
+            clouds[start : start + length] = record.clouds[: len(part), :, 0]
+        smoother, key = KalmanSmoother(core.recipe, runner.layout), arguments.key_from(core.key, 0)
+        return core.result(rows, reports), smoother.smooth(rows, clouds, len(rows), n_paths, key, progress)
 
 
 def _by_pairs(twin: Filter, rows: Rows, method: str, memory: int | None) -> tuple[Result, Columns]:

@@ -21,7 +21,7 @@ from smc.filters.results import Estimate
 from smc.smoothing import collapse
 from smc.smoothing.choosing import is_exact, paths_for
 from smc.smoothing.replay import Bookmark, bookmark, return_to
-from smc.smoothing.rts import RauchTungStriebel
+from smc.smoothing.rts import KalmanSmoother
 from smc.timeline import Position, Rows, Situation
 
 _SHORTER = "use a shorter lag, or fewer particles"
@@ -117,7 +117,7 @@ class FixedLagSmoother:
         twin, layout = self._filter, runner.layout
         arguments.require_memory(runner.record_bytes(self._lag + 1), f"A lag of {self._lag:,}", _SHORTER)
         self._backward = (
-            RauchTungStriebel(twin.internals.recipe, layout)
+            KalmanSmoother(twin.internals.recipe, layout)
             if is_exact(twin)
             else paths_for(twin, layout, twin.n_particles, None, lenient=True)
         )
@@ -147,11 +147,9 @@ class FixedLagSmoother:
         return found
 
     def _go_back(self, rows: Rows, count: int) -> Columns:
-        if isinstance(self._backward, RauchTungStriebel):
-            clouds = self._ring.clouds[self._slots(), :, 0].T
-            covs = self._filter.internals.recipe.slots.covariances(clouds)  # type: ignore[attr-defined]
-            mean, cov, _ = self._backward.smooth(rows, clouds[: self._layout.size].T, covs)
-            return {"mean": mean, "cov": cov, "ess": np.ones(len(rows))}
+        if isinstance(self._backward, KalmanSmoother):
+            clouds = self._ring.clouds[self._slots(), :, 0]
+            return self._backward.smooth(rows, clouds, count) | {"ess": np.ones(count)}
         columns = self._backward.columns(self._backward.go_back(rows, self._ring, 0, launch=True)[:count])
         del columns["singular"]
         return columns
@@ -226,6 +224,7 @@ class FixedLagSmoother:
         if len(waiting) > self._lag or not _is_whole(memory, held):
             raise CheckpointError("its content is not a smoother's state: the waiting rows do not fit their clouds")
         with self._lock:
+            self._runner = None  # the backward pass has the old random key
             self._recall(memory, held)
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,11 @@ from smc.engine import registers as at
 from smc.engine.recipe import Columns, Layout, triangle
 from smc.engine.registers import ROW, SOURCE, TARGET
 from smc.errors import SMCError, UnsupportedError, at_step
-from smc.gaussian import factored
-from smc.gaussian.entries import plain
+from smc.gaussian import factored, information
+from smc.gaussian.entries import marked, plain
 from smc.gaussian.factored import Belief, Measurement, NoisyMap
-from smc.gaussian.information import Future, combined, future_from, future_size, look_back, no_move, vector
-from smc.gaussian.unrolled import Unrolled, as_move, as_sensor, of_mode
+from smc.gaussian.information import Future
+from smc.gaussian.unrolled import Unrolled, as_move, as_sensor, first_belief, of_mode
 from smc.model.laws import Law
 from smc.model.linear.affine import Affine, is_number, numbers
 from smc.model.linear.conditional import Drift
@@ -41,38 +41,42 @@ from smc.smoothing.ffbsi.paths import Particle, PathRecipe
 from smc.timeline import FIRST, MOVE, Rows, Situation
 
 Body = Callable[[Any, Any, Step], None]
+Maps = tuple[NoisyMap | None, Measurement | None]
 
-_MOST_UNROLLED = 12_000  # operations; more take too long to compile
+_RESOLUTION = 2.0**-46  # of a drawn state, for its size: 64 units in the last place
+_MOST_UNROLLED = 20_000  # operations; more take too long to compile
 
-_NO_NOISE_IN_Y = (
-    "H Q H' + R is singular (with Q = 0 where the time has not changed), so the Rao-Blackwellised smoother cannot"
-    " carry this observation back in time; give R some variance, however small. smc.KalmanFilter smooths a single"
-    " LinearGaussian without that"
-)
-_NO_NOISE_IN_Z = (
-    "a component of z that follows the linear states has no noise of its own, so the Rao-Blackwellised smoother cannot"
-    " carry it back in time; give it some in transition, or smooth a plain particle filter by its genealogy"
+_NO_DENSITY = (
+    "given the rows before, z's move or the observation has no noise in some direction, neither its own nor from the"
+    " linear states, so the Rao-Blackwellised smoother cannot weigh it; give it some in transition, or smooth a plain"
+    " particle filter by its genealogy"
 )
 
 
-def _refuse(flat: Value, is_tied: bool) -> None:
-    ops.require(np.logical_not(flat), 0.0, UnsupportedError, _NO_NOISE_IN_Z if is_tied else _NO_NOISE_IN_Y)
+def _vector(values: Iterable[Value]) -> np.ndarray:
+    return np.fromiter(values, object)
+
+
+def _entries(future: Future) -> list[Value]:
+    """As a path carries them."""
+    return [plain(entry) for entry in (*future.centre, *future.variances, *future.rows.flat)]
 
 
 class GaussianPaths(PathRecipe):
     """A path reports the sampled states, then the smoothed mean and covariance of the linear ones."""
 
     def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
-        self.slots = slots = twin.internals.recipe.slots
-        super().__init__(twin, past, n_paths, steps, lenient, past.size + slots.packed, future_size(slots.size))
+        self.forward = twin.internals.recipe
+        self.slots = slots = self.forward.slots
+        super().__init__(twin, past, n_paths, steps, lenient, past.size + slots.packed, slots.size * (slots.size + 3))
         self.angles = past.angles[slots.sampled :]
 
     @abstractmethod
     def _step_back(self, lane: Any, model: Any, step: Step) -> None: ...
 
     @abstractmethod
-    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[NoisyMap, Any]:
-        """The move of the linear states into the step's row, or their first law; and the sensor, or None."""
+    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
+        """The move of the linear states into the step's row, or their first law; and the sensor. Either may lack."""
 
     def _build(self, body: Body, situation: Situation) -> Kernel:
         return self.builder.build(body, situation)
@@ -88,57 +92,108 @@ class GaussianPaths(PathRecipe):
     def _launch(self, lane: Any, model: Any, step: Step) -> None:
         place, particle = self.origin(lane, step.internals.situation)
         reported = [*map(particle, range(self.slots.sampled)), *_moments(self.slots.read(particle))]
-        future = [*self._centre(particle), *[0.0] * (self.n_carried - self.slots.size)]
+        size = self.slots.size
+        future = _entries(Future(self._centre(particle), np.zeros((size, size + 1)), np.ones(size)))
         self.write(lane, step.internals.situation, reported, particle(self.past.mode_row), place, carried=future)
 
     def _stay(self, lane: Any, model: Any, step: Step) -> None:
         """The state is that of the later row, whose observation joins the future."""
         reported, mode = [lane.read(SOURCE, row) for row in range(self.moved_row)], lane.read(SOURCE, self.mode_row)
-        future = self._future(lane, SOURCE, self.carried_row)
-        move, sensor = self._maps(model, step, [], reported[: self.slots.sampled], mode)
-        if sensor is not None:
-            future = look_back(future, move, sensor, None, future.centre, self.angles, _refuse)[0]
+        _, sensor = self._maps(model, step, [], reported[: self.slots.sampled], mode)
+        future, _ = self._observe(self._future(lane, SOURCE, self.carried_row), sensor)
         place = self.origin(lane, step.internals.situation)[0]
-        self.write(lane, step.internals.situation, reported, mode, place, carried=future.entries())
+        self.write(lane, step.internals.situation, reported, mode, place, carried=_entries(future))
 
     def _future(self, lane: Any, port: int, first: int) -> Future:
-        return future_from([lane.read(port, first + k) for k in range(self.n_carried)], self.slots.size)
+        size, entries = self.slots.size, _vector(lane.read(port, first + k) for k in range(self.n_carried))
+        return Future(entries[:size], entries[2 * size :].reshape(size, size + 1), entries[size : 2 * size])
+
+    @property
+    def _exact_zeros(self) -> bool:
+        """Whether sums that cancel must come to exactly 0."""
+        return bool(self.forward.diffuse)
+
+    def _observe(self, future: Future, sensor: Measurement | None) -> tuple[Future, Value]:
+        """The future with an observation of its own state; and the log of the factor that its rows leave out."""
+        if sensor is None:
+            return future, 0.0
+        rows = information.sensor_rows(sensor, future.centre, 1)
+        future, residuals, variances = information.observe(future, rows, sensor.error.variances, self._exact_zeros)
+        return future, factored.log_density(residuals, variances, 0.0, self.forward.diffuse)
+
+    def _look_back(self, future: Future, maps: Maps, centre: np.ndarray) -> tuple[Future, Value]:
+        """Likewise the future of the state before the step's row, about `centre`."""
+        move, sensor = maps
+        assert move is not None
+        future = information.recentred(future, factored.mean_of(move, centre), self.angles)
+        future, left_out = self._observe(future, sensor)
+        future, factors = information.move_back(future, move, centre, self._exact_zeros)
+        return future, left_out + ops.total(np.log(plain(factor)) for factor in factors)
+
+    def _combine(self, particle: Particle, future: Future) -> tuple[Belief, Value]:
+        """The particle's belief given the future, and the future's log density, which is NaN if it has none."""
+        belief = self.slots.read(particle)
+        smoothed, gaps, spreads = information.combine(belief, future, self.angles, self._exact_zeros)
+        degenerate = information.is_degenerate(belief, future, spreads, self.forward.diffuse)
+        return smoothed, ops.where(degenerate, math.nan, factored.log_density(gaps, spreads, 0.0, self.forward.diffuse))
 
     def _centre(self, particle: Particle) -> np.ndarray:
-        return vector(map(particle, range(self.slots.sampled, self.past.size)))
+        return _vector(map(particle, range(self.slots.sampled, self.past.size)))
 
     def kept_rows(self) -> list[int]:
         return [*range(self.slots.sampled), self.mode_row, *range(self.carried_row, self.carried_row + self.n_carried)]
 
     def finish(self, kept: np.ndarray, rows: Rows, key: int) -> np.ndarray:
-        """Draw the linear states forward in time, each given the one before and the path's future."""
-        n, height = self.n_particles, self.past.size + 1
+        """Draw the linear states forward in time, each given those before and the path's future."""
+        n, slots, height = self.n_particles, self.slots, self.past.size + 1
         paths, kernels = allocate(len(rows) * height, n).reshape(len(rows), height, -1), {}
+        clouds = allocate(2 * (slots.mode_row + height), n).reshape(2, slots.mode_row + height, -1)
         key = arguments.key_from(key, 0)
         for t, kind in enumerate(rows.kinds.tolist()):
             try:
                 if kind not in kernels:
                     kernels[kind] = self._build(self._draw, rows.situations[kind])
-                ports = {SOURCE: paths[t - 1], TARGET: paths[t], ROW: rows.table[t], PAST: kept[t]}
+                ports = {SOURCE: clouds[1 - t % 2], TARGET: clouds[t % 2], ROW: rows.table[t], PAST: kept[t]}
                 kernels[kind].run(n, ports, key=key, step=t)
             except SMCError as error:
                 raise at_step(error, t) from error.__cause__
+            paths[t] = clouds[t % 2, slots.mode_row :]
         return paths
 
     def _draw(self, lane: Any, model: Any, step: Step) -> None:
-        sampled, kind = self.slots.sampled, step.internals.situation.kind
-        before = [lane.read(SOURCE, k) for k in range(self.past.size)]
-        *z, mode = (lane.read(PAST, k) for k in range(sampled + 1))
-        x = before[sampled:]
-        if kind in (FIRST, MOVE):
-            move, sensor = self._maps(model, step, before[:sampled], z, mode)
-            belief = Belief(factored.mean_of(move, vector(x if kind == MOVE else [])), move.mixing, move.variances)
-            belief = belief if sensor is None else factored.update(belief, sensor, self.angles)[0]
-            mean, lower, scales = combined(belief, self._future(lane, PAST, sampled + 1), self.angles)[0]
-            drawn = mean + lower @ vector(lane.normal() * np.sqrt(plain(scale)) for scale in scales)
-            x = [ops.wrap(plain(v)) if angle else plain(v) for v, angle in zip(drawn, self.angles, strict=True)]
-        for row, value in enumerate([*z, *x, mode]):
+        """A path holds a Kalman filter, laid out as a particle's, and then its `z`, linear states and mode."""
+        slots, kind = self.slots, step.internals.situation.kind
+        before = [lane.read(SOURCE, slots.mode_row + k) for k in range(self.past.size)]
+        *z, mode = (lane.read(PAST, k) for k in range(slots.sampled + 1))
+        belief, x = slots.read(lambda row: lane.read(SOURCE, row)), before[slots.sampled :]
+        move, sensor = self._maps(model, step, before[: slots.sampled], z, mode)
+        if move is not None:
+            belief = first_belief(move) if kind == FIRST else factored.predict(belief, move, self._exact_zeros)
+            if sensor is not None:
+                belief = factored.update(belief, sensor, self.angles, self._exact_zeros)[0]
+            belief, x = self._draw_state(lane, belief, self._future(lane, PAST, slots.sampled + 1))
+        slots.write(lane, TARGET, belief)
+        for row, value in enumerate([*z, *x, mode], slots.mode_row):
             lane.write(TARGET, row, value)
+
+    def _draw_state(self, lane: Any, belief: Belief, future: Future) -> tuple[Belief, list[Value]]:
+        """A draw of the smoothed state, and the belief given it.
+
+        A float holds the state only to round-off, which noiseless dynamics may magnify without limit, and which an
+        exact constraint would take for news. So the draw is of a reading of the state, with an error in its last few
+        digits, and the filter takes it in as such.
+        """
+        mean, lower, scales = information.combine(belief, future, self.angles, self._exact_zeros)[0]
+        sizes = mean * mean + future.centre * future.centre + (lower * lower) @ scales
+        blurs = _vector(_RESOLUTION**2 * plain(size) for size in sizes)
+        drawn = mean + lower @ _normals(lane, scales) + _normals(lane, blurs)
+        x = [ops.wrap(plain(v)) if angle else plain(v) for v, angle in zip(drawn, self.angles, strict=True)]
+        reading = Future(_vector(x), marked(np.eye(len(x), len(x) + 1)), blurs)
+        return information.combine(belief, reading, self.angles, self._exact_zeros)[0], x
+
+
+def _normals(lane: Any, variances: np.ndarray) -> np.ndarray:
+    return _vector(lane.normal() * np.sqrt(plain(variance)) for variance in variances)
 
 
 def _moments(belief: Belief) -> list[Value]:
@@ -159,7 +214,7 @@ class SwitchingPaths(GaussianPaths):
 
     def _build(self, body: Body, situation: Situation) -> Kernel:
         size, seen = self.slots.size, math.prod(situation.y_shape or ())
-        if self.builder.compile and 12 * size**3 + 2 * seen * (seen + 2 * size) ** 2 <= _MOST_UNROLLED:
+        if self.builder.compile and 20 * size**3 + 14 * seen * size**2 + 2 * seen**3 <= _MOST_UNROLLED:
             return self.builder.build(body, situation)
 
         def on_arrays(lane: Any) -> None:
@@ -168,20 +223,20 @@ class SwitchingPaths(GaussianPaths):
 
         return interpret(on_arrays, batch=True)
 
-    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[NoisyMap, Any]:
+    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
         steps = Unrolled(model, step, self.slots, self.angles)
-        move = of_mode(mode, steps.moves) if steps.moves else no_move(self.slots.size)
+        move = of_mode(mode, steps.moves) if steps.moves else None
         return move, of_mode(mode, steps.sensors) if steps.sensors else None
 
     def _step_back(self, lane: Any, model: Any, step: Step) -> None:
         (place, start), later = self.origin(lane, step.internals.situation), lane.read(SOURCE, self.mode_row)
-        move, sensor = self._maps(model, step, [], [], later)
         future = self._future(lane, SOURCE, self.carried_row)
-        future = look_back(future, move, sensor, None, self._centre(start), self.angles, _refuse)[0]
+        future, _ = self._look_back(future, self._maps(model, step, [], [], later), self._centre(start))
         chances = [pick(later, row) for row in model.internals.switch(step).tolist()]
 
         def score(particle: Particle) -> list[Value]:
-            belief, weight = combined(self.slots.read(particle), future, self.angles)
+            belief, weight = self._combine(particle, future)
+            weight = ops.where(weight == weight, weight, -math.inf)  # what was seen cannot have come from there
             mode = particle(self.past.mode_row)
             return [weight + np.log(pick(mode, chances)), mode, *_moments(belief)]
 
@@ -191,14 +246,16 @@ class SwitchingPaths(GaussianPaths):
             # Rows that are only conditioned on have no part in the filter's weights, but they do in the future.
             free = step.index >= float(model.given_rows) if model.given_rows else True
             moved, place, mode, *moments = self.chain(lane, step.internals.situation, score, 2 + self.moved_row, free)
-        self.write(lane, step.internals.situation, moments, mode, place, moved, carried=future.entries())
+        self.write(lane, step.internals.situation, moments, mode, place, moved, carried=_entries(future))
 
 
 class MixedPaths(GaussianPaths):
     """The move of `z` tells of the linear states too, and any matrix may depend on the `z` that is offered."""
 
-    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> tuple[NoisyMap, Any]:
-        size, kind, move = self.slots.size, step.internals.situation.kind, no_move(self.slots.size)
+    _exact_zeros = True  # so that a constraint which repeats another leaves nothing, and is noticed
+
+    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
+        size, kind, move = self.slots.size, step.internals.situation.kind, None
         if kind == FIRST:
             move = as_move(model.internals.linear(z, step, "start", size))
         elif kind == MOVE:
@@ -219,10 +276,12 @@ class MixedPaths(GaussianPaths):
                 if not law.has_density and not self.lenient:
                     raise no_density(model)
                 weight, flat = backward_weight(law, values) if law.has_density else (-math.inf, 1.0)
-            move, sensor = self._maps(model, step, z, later, 0.0)
-            future, left_out = look_back(ahead, move, sensor, tied, self._centre(particle), self.angles, _refuse)
-            belief, evidence = combined(self.slots.read(particle), future, self.angles)
-            return [weight + left_out + evidence, flat, *z, *_moments(belief), *future.entries()]
+            future, left_out = self._look_back(ahead, self._maps(model, step, z, later, 0.0), self._centre(particle))
+            future, told = self._observe(future, tied and factored.sensor_from(tied, 0.0, self._exact_zeros))
+            belief, evidence = self._combine(particle, future)
+            evidence = evidence + left_out + told
+            ops.require(evidence < math.inf, 0.0, UnsupportedError, _NO_DENSITY)
+            return [weight + evidence, flat, *z, *_moments(belief), *_entries(future)]
 
         if self.steps == 0:
             moved, (_, flat, *found) = 0.0, score(start)

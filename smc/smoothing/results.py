@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from smc.engine.recipe import Columns
+from smc.errors import UnsupportedError
 from smc.filters.results import Result, ResultInternals, Text
 
 
@@ -41,6 +42,11 @@ def _spread_of(label: str, ess: np.ndarray) -> str:
 
 def smoothed_result(filtered: Result, method: str, columns: Columns, remarks: list[str]) -> SmoothedResult:
     """`filtered`, with the smoother's `columns` in place of its own."""
+    if "paths" in columns and len(rows := np.argwhere(np.isinf(columns.get("cov", 0.0)))):
+        raise UnsupportedError(
+            f"A state at step {rows[0, 0]} has an infinite variance even given the whole record, so no path can be"
+            " drawn; give it a finite prior."
+        )
     parts: dict[str, Any] = {field.name: getattr(filtered, field.name) for field in fields(Result)}
     shown = filtered.internals
     hidden = ("resampled", "ess") if method == "map" else ("resampled",)

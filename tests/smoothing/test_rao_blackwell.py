@@ -149,12 +149,14 @@ def test_hamiltons_recessions_match_the_exact_smoother():
     assert found.mode_probabilities[0, 1] == pytest.approx(earliest, abs=0.03)
 
 
-def test_an_observation_without_any_noise_of_its_own_is_refused():
+@pytest.mark.parametrize("compile", [True, False])
+def test_an_observation_without_any_noise_of_its_own(compile):
     model = smc.LinearGaussian(F=[[1, 1], [0, 1]], Q=np.diag([0, 1]), H=[1, 0], R=0, initial_mean=[0, 0],
                                initial_cov=np.eye(2))  # fmt: skip
-    with pytest.raises(smc.UnsupportedError, match=r"At step \d.*H Q H' \+ R is singular.*KalmanFilter"):
-        smc.smooth(smc.RaoBlackwellFilter(twice(model), 10, compile=False), [0.0, 1.0, 3.0])
-    np.testing.assert_allclose(smc.smooth(smc.KalmanFilter(model), [0.0, 1.0, 3.0]).mean[:, 1], [1, 2, 2], atol=1e-8)
+    for filter in (smc.RaoBlackwellFilter(twice(model), 10, compile=compile), smc.KalmanFilter(model)):
+        found = smc.smooth(filter, [0.0, 1.0, 3.0], keep_paths=True, seed=1)
+        np.testing.assert_allclose(found.mean[:, 1], [1, 2, 2], atol=1e-8)
+        np.testing.assert_allclose(found.paths[0, :2], [[0, 1], [1, 2]], atol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["marginal", "map"])
@@ -209,10 +211,33 @@ def test_marginalised_filter_with_coupling_and_shared_noise(kind):
     exact.assert_within_error([gap.T @ gap / 4000 for gap in gaps], cov.reshape(24, 24), 5.5, slack=4e-3)
 
 
-def test_sampled_states_that_follow_the_linear_ones_exactly_are_refused():
-    class Rigid(Mixed):
-        def cross_covariance(self, z, step):
-            return None
+class Rigid(smc.ConditionallyLinear):
+    """A place `z` that follows its speed with no noise of its own."""
 
-    with pytest.raises(smc.UnsupportedError, match="no noise of its own"):
-        smc.smooth(smc.RaoBlackwellFilter(Rigid(gust=0.0), 10, compile=False), [0.0, 1.0])
+    q: float = 0.3
+
+    def initial(self, step):
+        return Normal(0.0, 1.0)
+
+    def transition(self, z, step):
+        return Normal(z, 0.0)
+
+    def coupling(self, z, step):
+        return [[1.0]]
+
+    def linear(self, z, step):
+        return smc.LinearGaussian(F=0.8, Q=self.q, H=0, R=1, observation_offset=z, initial_mean=0, initial_cov=1)
+
+
+def test_sampled_states_that_follow_the_linear_ones_exactly():
+    y, sensor = np.array([0.3, 1.0, 1.2, 2.5, 2.0]), {"H": [[1, 0]], "R": [[1.0]], "F": [[1, 1], [0, 0.8]]}
+    mean, cov, _ = exact.joint_gaussian([sensor | {"Q": np.eye(2)}, *[sensor | {"Q": np.diag([0, 0.3])}] * 4], y)
+    results = repeated(smc.RaoBlackwellFilter(Rigid(), 3000), y, 16, keep_paths=True, mcmc_steps=3)
+    assert_matches(results, mean, exact.marginals(cov), slack=4e-3)
+    paths = results[0].paths
+    np.testing.assert_allclose(np.diff(paths[:, :, 0]), paths[:, :-1, 1], atol=1e-9)
+
+
+def test_sampled_states_that_no_noise_reaches_are_refused():
+    with pytest.raises(smc.UnsupportedError, match="no noise in some direction"):
+        smc.smooth(smc.RaoBlackwellFilter(Rigid(q=0.0), 10, compile=False), [0.0, 1.0, 2.0])

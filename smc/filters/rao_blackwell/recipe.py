@@ -33,6 +33,7 @@ class KalmanRecipe(Recipe):
     """A particle is a Gaussian over the linear states, beside a mode or sampled states. `slots` says where."""
 
     slots: Slots
+    diffuse = False  # whether an infinite variance has been met
     has_gaussians = True
 
     def _layout(self, slots: Slots, names: tuple[str, ...], angles: Sequence[bool], capacity: int) -> Layout:
