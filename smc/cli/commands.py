@@ -122,11 +122,11 @@ def fit_command(
 ) -> None:  # fmt: skip
     """Learn a model's fields from data, and write them as JSON for --parameters."""
     from smc.cli.estimating import Job
-    from smc.cli.fitting import Search, run_fit
+    from smc.cli.fitting import FitFlags, run_fit
 
-    search = Search(free or [], max_evaluations, priors or [], draws, chains, samples)
+    learning = FitFlags(free or [], max_evaluations, priors or [], draws, chains, samples)
     with opened(output) as destination:
-        run_fit(Job(model, filter, data, read_options(reading), StreamFlags(), destination), search)
+        run_fit(Job(model, filter, data, read_options(reading), StreamFlags(), destination), learning)
 
 
 @app.command("simulate")

@@ -15,7 +15,7 @@ from smc import arguments
 from smc.cli import console
 from smc.cli.filters import build_filter
 from smc.cli.flags import FilterFlags, ModelFlags, StreamFlags
-from smc.cli.models import Source, find_source, model_file, observation_size
+from smc.cli.models import ModelSource, find_source, model_file, observation_size
 from smc.cli.output import Destination
 from smc.cli.records import load_record
 from smc.cli.streaming import answer_stream, is_live
@@ -42,7 +42,7 @@ class Job:
     stream: StreamFlags
     destination: Destination
 
-    def source(self, also_written: str | None = None) -> Source:
+    def source(self, also_written: str | None = None) -> ModelSource:
         """The model's source, once the outputs are known to be writable."""
         self.destination.check(self.data, model_file(self.model.name), also=also_written or self.stream.checkpoint)
         return find_source(self.model)

@@ -18,7 +18,7 @@ from smc import distributions
 from smc.cli import console
 from smc.cli.estimating import Job
 from smc.cli.filters import build_filter
-from smc.cli.models import Source
+from smc.cli.models import ModelSource
 from smc.cli.records import load_record
 from smc.data import Data
 from smc.errors import ArgumentError, SMCError, suggestion
@@ -29,7 +29,7 @@ from smc.model.base import BaseModel
 
 
 @dataclass(frozen=True)
-class Search:
+class FitFlags:
     """The flags that say what to learn, and how."""
 
     free: list[str]
@@ -40,15 +40,15 @@ class Search:
     samples: str | None
 
 
-def run_fit(job: Job, search: Search) -> None:
-    if search.free and search.priors:
+def run_fit(job: Job, flags: FitFlags) -> None:
+    if flags.free and flags.priors:
         raise ArgumentError("Give --fit for maximum likelihood, or --prior for the posterior; not both.")
-    if search.free and (search.draws, search.chains, search.samples) != (None, None, None):
+    if flags.free and (flags.draws, flags.chains, flags.samples) != (None, None, None):
         raise ArgumentError("--draws, --chains and --samples are for sampling the posterior, with --prior.")
-    if search.priors and search.max_evaluations is not None:
+    if flags.priors and flags.max_evaluations is not None:
         raise ArgumentError("--max-evaluations is for --fit. With --prior, give --draws.")
-    wanted = dict(map(_prior, search.priors)) or dict(_bounds(part) for text in search.free for part in text.split(","))
-    source = job.source(search.samples)
+    wanted = dict(map(_prior, flags.priors)) or dict(_bounds(part) for text in flags.free for part in text.split(","))
+    source = job.source(flags.samples)
     model = source.build()
     if not wanted:
         fields = [name for name, value in (source.defaults or model.parameters).items() if isinstance(value, float)]
@@ -60,37 +60,39 @@ def run_fit(job: Job, search: Search) -> None:
     if data.groups is not None and len(set(data.groups)) > 1:
         raise ArgumentError("smc fit takes a single record, and this one has groups. Give it one of them.")
     with warnings.catch_warnings(record=True) as caught:
-        report = (_sample if search.priors else _maximise)(job, search, source, filter, data, wanted)
+        report = (_sample if flags.priors else _maximise)(job, flags, source, filter, data, wanted)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if message not in report:
             console.warn(message)
 
 
-def _maximise(job: Job, search: Search, source: Source, filter: Filter, data: Data, bounds: dict[str, Any]) -> str:
+def _maximise(
+    job: Job, flags: FitFlags, source: ModelSource, filter: Filter, data: Data, bounds: dict[str, Any]
+) -> str:
     options = _building(source, filter.model, bounds)
-    fitted = smc.fit(filter, data, parameters=bounds, max_evaluations=search.max_evaluations, **options)
+    fitted = smc.fit(filter, data, parameters=bounds, max_evaluations=flags.max_evaluations, **options)
     saved = fitted.to_json(_values(source, filter.model))
     job.destination.deliver(lambda file: file.write(saved), lambda: fresh(filter, fitted.model).run(data).plot())
     console.say(report := str(fitted))
     return report
 
 
-def _sample(job: Job, search: Search, source: Source, filter: Filter, data: Data, prior: dict[str, Any]) -> str:
-    counts: dict[str, Any] = {"n_draws": search.draws, "n_chains": search.chains}
+def _sample(job: Job, flags: FitFlags, source: ModelSource, filter: Filter, data: Data, prior: dict[str, Any]) -> str:
+    counts: dict[str, Any] = {"n_draws": flags.draws, "n_chains": flags.chains}
     options = _building(source, filter.model, prior) | {name: n for name, n in counts.items() if n is not None}
     posterior = smc.pmmh(filter, data, prior=prior, **options)
     console.say(report := str(posterior))
     spreads = {"posterior_sd": posterior.std, "rhat": posterior.rhat, "ess": posterior.ess}
     saved = fit_json(filter.model, posterior.mean, _values(source, filter.model), **spreads)
-    if search.samples is not None:
-        write_csv(_draws(posterior.samples), search.samples)
+    if flags.samples is not None:
+        write_csv(_draws(posterior.samples), flags.samples)
     if posterior.interrupted:
         raise KeyboardInterrupt
     job.destination.deliver(lambda file: file.write(saved), posterior.plot)
     return report
 
 
-def _building(source: Source, model: BaseModel, names: dict[str, Any]) -> dict[str, Any]:
+def _building(source: ModelSource, model: BaseModel, names: dict[str, Any]) -> dict[str, Any]:
     """Where MODEL is a function, it is called anew for each guess."""
     if not source.is_function:
         return {}
@@ -100,7 +102,7 @@ def _building(source: Source, model: BaseModel, names: dict[str, Any]) -> dict[s
     return {"build": source.build, "start": {name: known[name] for name in names}}
 
 
-def _values(source: Source, model: BaseModel) -> dict[str, Any]:
+def _values(source: ModelSource, model: BaseModel) -> dict[str, Any]:
     """All that the fit rests on, so that reading it back gives the same model."""
     return source.values if source.is_function else model.parameters
 

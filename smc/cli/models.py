@@ -25,7 +25,7 @@ _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
 @dataclass(frozen=True)
-class Source:
+class ModelSource:
     """What MODEL names, a class, a function or a model, with the values to give it."""
 
     label: str
@@ -71,8 +71,8 @@ class Source:
         return {p.name: values[p.name] for p in named if p.name in values}
 
 
-def find_source(flags: ModelFlags) -> Source:
-    source = Source(flags.name, _find(flags.name), assignments(flags.settings, "--set"))
+def find_source(flags: ModelFlags) -> ModelSource:
+    source = ModelSource(flags.name, _find(flags.name), assignments(flags.settings, "--set"))
     if flags.parameters is None:
         return source
     source = replace(source, values=smc.Fit.read_parameters(flags.parameters) | source.values)

@@ -23,9 +23,9 @@ from smc.io.gps.journeys import check_one_vehicle, spread_cut_times
 from smc.io.options import ReadOptions, flag
 from smc.io.records import FileError, Fix, LineError, Problem, Row, Time, quote
 from smc.io.table import sources
-from smc.io.table import text as _text
 from smc.io.table.rows import RowReader, is_blank
 from smc.io.table.sheet import Cells, Sheet
+from smc.io.table.text import detect_format, read_text
 from smc.timeline.clock import is_late, to_seconds
 
 __all__ = ["Fixes", "Table", "read_fixes", "read_table"]
@@ -111,8 +111,8 @@ def _open(source: Source, options: ReadOptions, notes: list[str]) -> _Opened:
     if not isinstance(source, str | os.PathLike):
         return _Opened(sources.frame_sheet(sources.as_frame(source)))
     path = Path(os.path.expanduser(source))
-    text = _text.read_text(path, options.encoding, notes)
-    kind = _text.detect_format(text)
+    text = read_text(path, options.encoding, notes)
+    kind = detect_format(text)
     if kind == "xml" or (kind == "table" and re.search(r"<(\w{1,40}:)?gpx", text[:5000])):
         from smc.io.gps.gpx import gpx_sheet
 

@@ -12,11 +12,11 @@ from smc.errors import DataError, DataWarning, TimeOrderError
 from smc.io.gps.fixes import HELD_STEP, FixReader, Repeats
 from smc.io.options import MAX_COLUMNS, MAX_LINE, MAX_PREAMBLE, ReadOptions, flag
 from smc.io.records import Fix, LineError, NoPositionError, Problem, Row
-from smc.io.table import cells as _cells
-from smc.io.table import layout as _layout
-from smc.io.table import text as _text
+from smc.io.table.cells import is_missing, is_number, is_value
+from smc.io.table.layout import TextLayout, count_known, find_layout, is_comment, split_cells
 from smc.io.table.rows import RowReader
 from smc.io.table.sheet import Cells, Sheet, json_cells, json_value
+from smc.io.table.text import detect_format, marked_encoding, tidy
 from smc.timeline.clock import Time, check_order, to_seconds
 
 __all__ = ["Fix", "Problem", "Row", "stream_fixes", "stream_rows"]
@@ -80,7 +80,7 @@ class _Parser(Generic[_Item]):
         """The reader of rows like the one in `sheet`."""
         raise NotImplementedError
 
-    def starts_table(self, layout: _layout.Layout, cells: Cells) -> bool:
+    def starts_table(self, layout: TextLayout, cells: Cells) -> bool:
         """Whether the latest line, with these cells, is the first row of data."""
         raise NotImplementedError
 
@@ -96,7 +96,7 @@ class _Parser(Generic[_Item]):
             try:
                 if len(text) > MAX_LINE:
                     raise LineError(f"it is longer than the limit of {MAX_LINE:,} characters")
-                if not text[:1].isdigit() and (not text.strip() or _layout.is_comment(text)):
+                if not text[:1].isdigit() and (not text.strip() or is_comment(text)):
                     continue
                 item = self._from_table(line, text, layout) if layout else self._from_json(line, text, names)
                 if item is not None and "\ufffd" in text and "\ufffd" in str(item):
@@ -107,7 +107,7 @@ class _Parser(Generic[_Item]):
                 if item is not None:
                     yield item
 
-    def _read_head(self, lines: Iterator[_Numbered]) -> tuple[list[_Numbered], _layout.Layout | None]:
+    def _read_head(self, lines: Iterator[_Numbered]) -> tuple[list[_Numbered], TextLayout | None]:
         """Read up to the first line of data."""
         head: list[_Numbered] = []
         layout = None
@@ -115,23 +115,23 @@ class _Parser(Generic[_Item]):
             head.append((line, text))
             if len(head) > MAX_PREAMBLE:
                 break
-            if not text.strip() or _layout.is_comment(text) or len(text) > MAX_LINE:
+            if not text.strip() or is_comment(text) or len(text) > MAX_LINE:
                 continue
-            self.kind = _text.detect_format(text)
+            self.kind = detect_format(text)
             if self.kind == "xml" or text.strip() == "[":
                 raise DataError("GPX and JSON lists cannot be read line by line. Give the file's path instead of '-'.")
-            if self.kind == "nmea" or (self.kind == "json" and not (layout and _layout.count_known(layout.names))):
+            if self.kind == "nmea" or (self.kind == "json" and not (layout and count_known(layout.names))):
                 return head, None
             self.kind = "table"
-            layout = _layout.find_layout([text if len(text) <= MAX_LINE else "" for _, text in head], self.options)
-            if layout.start < len(head) and self.starts_table(layout, _layout.split(text, layout.separator)):
+            layout = find_layout([text if len(text) <= MAX_LINE else "" for _, text in head], self.options)
+            if layout.start < len(head) and self.starts_table(layout, split_cells(text, layout.separator)):
                 return head, layout
         if layout and (len(head) > MAX_PREAMBLE or not layout.headed or layout.start < len(head)):
             return head, layout  # reading its rows will say what is wrong with them
         return ([] if layout else head), None
 
-    def _from_table(self, line: int, text: str, layout: _layout.Layout) -> _Item | None:
-        cells = _layout.split(text, layout.separator)
+    def _from_table(self, line: int, text: str, layout: TextLayout) -> _Item | None:
+        cells = split_cells(text, layout.separator)
         if layout.headed and cells == layout.names:
             return None
         if layout.headed and not text[:1].isdigit() and sorted(cells) == sorted(layout.names):
@@ -194,11 +194,11 @@ class _RowParser(_Parser[Row]):
             return lambda line, cells: blind(line, [*cells, ""])
         return self._reader
 
-    def starts_table(self, layout: _layout.Layout, cells: Cells) -> bool:
-        known = layout.headed and _layout.count_known(layout.names)
-        missing = all(map(_cells.is_missing, cells)) and bool("".join(cells).strip())  # bare separators follow titles
+    def starts_table(self, layout: TextLayout, cells: Cells) -> bool:
+        known = layout.headed and count_known(layout.names)
+        missing = all(map(is_missing, cells)) and bool("".join(cells).strip())  # bare separators follow titles
         # A word and a date alone, as in "Exported,2024-03-14", are details above the table.
-        return bool(known) or missing or _cells.is_value(cells[0]) or any(map(_cells.is_number, cells))
+        return bool(known) or missing or is_value(cells[0]) or any(map(is_number, cells))
 
 
 class _FixParser(_Parser[Fix]):
@@ -211,10 +211,10 @@ class _FixParser(_Parser[Fix]):
                 raise LineError("it has no latitude and longitude", "no position") from None
             raise
 
-    def starts_table(self, layout: _layout.Layout, cells: Cells) -> bool:
+    def starts_table(self, layout: TextLayout, cells: Cells) -> bool:
         # Fewer than three cells cannot be a fix: this is a title, a count of rows, or the tail of an NMEA sentence.
         named = layout.headed or self.options.latitude is not None
-        return len(cells) >= 3 and "*" not in cells[-1] and (named or all(map(_cells.is_value, cells)))
+        return len(cells) >= 3 and "*" not in cells[-1] and (named or all(map(is_value, cells)))
 
 
 def _nmea(lines: Iterator[_Numbered]) -> Iterator[Fix | Problem]:
@@ -248,13 +248,13 @@ def numbered_lines(source: Any, encoding: str | None) -> Iterator[_Numbered]:
         raise DataError("A stream must be an open file or an iterable of lines. To read a path, open it first.")
     if not isinstance(source, io.BufferedIOBase):
         pieces = _bounded(source) if hasattr(source, "readline") else source
-        yield from ((line, _text.tidy(text).rstrip("\r\n")) for line, text in enumerate(pieces, 1))
+        yield from ((line, tidy(text).rstrip("\r\n")) for line, text in enumerate(pieces, 1))
         return
     if hasattr(source, "peek"):
         head = source.peek(64)
     else:
         head = source.getvalue()[:64] if isinstance(source, io.BytesIO) else b""
-    wrapper = io.TextIOWrapper(source, encoding or _text.marked_encoding(head) or "utf-8", "replace")  # type: ignore[type-var]
+    wrapper = io.TextIOWrapper(source, encoding or marked_encoding(head) or "utf-8", "replace")  # type: ignore[type-var]
     try:
         yield from numbered_lines(wrapper, None)
     finally:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from smc.errors import DataError
 from smc.io.options import ReadOptions, flag
 from smc.io.records import Fix, LineError, NoPositionError, quote
-from smc.io.table import cells as _cells
-from smc.io.table import names
+from smc.io.table import headers
+from smc.io.table.cells import column_mark, is_missing, is_number, number_reader, read_coordinate, read_label
 from smc.io.table.clock import find_clock
 from smc.io.table.rows import check_cells, one_column
 from smc.io.table.sheet import Cells, Sheet
@@ -25,19 +25,19 @@ class FixReader:
 
     def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
         self.sheet = sheet
-        latitude = _position_column(sheet, options.latitude, "latitude", names.LATITUDE)
-        longitude = _position_column(sheet, options.longitude, "longitude", names.LONGITUDE)
+        latitude = _position_column(sheet, options.latitude, "latitude", headers.LATITUDE)
+        longitude = _position_column(sheet, options.longitude, "longitude", headers.LONGITUDE)
         clock = find_clock(sheet, options, in_seconds=True)
         if clock is None:
             raise DataError(
                 f"A track needs times. Name the time column with {flag('time')}; there are {sheet.listing()}."
             )
         self.clock, self.notes = clock, list(clock.notes)
-        self.group = one_column(sheet, options.group, "group", names.GROUP)
-        self._latitude = _angle_reader(sheet, latitude, "NS", names.NORTH_SOUTH)
-        self._longitude = _angle_reader(sheet, longitude, "EW", names.EAST_WEST)
-        self._accuracy = _length_reader(sheet, one_column(sheet, options.accuracy, "accuracy", names.ACCURACY))
-        self._elevation = _length_reader(sheet, one_column(sheet, options.elevation, "elevation", names.ELEVATION))
+        self.group = one_column(sheet, options.group, "group", headers.GROUP)
+        self._latitude = _angle_reader(sheet, latitude, "NS", headers.NORTH_SOUTH)
+        self._longitude = _angle_reader(sheet, longitude, "EW", headers.EAST_WEST)
+        self._accuracy = _length_reader(sheet, one_column(sheet, options.accuracy, "accuracy", headers.ACCURACY))
+        self._elevation = _length_reader(sheet, one_column(sheet, options.elevation, "elevation", headers.ELEVATION))
         self._last = max(latitude, longitude, self.group or 0, *clock.columns)
 
     def __call__(self, line: int, cells: Cells) -> Fix:
@@ -45,7 +45,7 @@ class FixReader:
         latitude, longitude = checked_position(self._latitude(cells), self._longitude(cells))
         accuracy = self._accuracy(cells)
         accuracy = accuracy if accuracy > 0 else math.nan  # phones write 0 or -1 for an unknown accuracy
-        group = None if self.group is None else _cells.label(cells[self.group]) or ""
+        group = None if self.group is None else read_label(cells[self.group]) or ""
         return Fix(line, self.clock(cells), latitude, longitude, accuracy, self._elevation(cells), group)
 
 
@@ -95,19 +95,19 @@ def _position_column(sheet: Sheet, wanted: str | None, role: str, keys: tuple[st
 
 
 def _angle_reader(sheet: Sheet, column: int, hemispheres: str, keys: tuple[str, ...]) -> Callable[[Cells], float]:
-    scale = names.DEGREES.get(sheet.units[column], 1.0)
+    scale = headers.DEGREES.get(sheet.units[column], 1.0)
     letters, side = sheet.named(keys), "s(outh)?" if hemispheres == "NS" else "w(est)?"
     negative = bool(re.fullmatch(rf"(deg(rees)?|°)?[ _]?{side}", sheet.units[column]))  # as in "lon (deg W)"
 
     def read(cells: Cells) -> float:
         text = cells[column]
-        if letters and letters[0] < len(cells) and not _cells.is_missing(text):
+        if letters and letters[0] < len(cells) and not is_missing(text):
             text += cells[letters[0]].strip()[:1]
         try:
-            degrees = _cells.coordinate(text, hemispheres) * scale
+            degrees = read_coordinate(text, hemispheres) * scale
         except LineError as error:
             raise LineError(f"in the column {quote(sheet.names[column])}, {error}", "no position") from None
-        return -abs(degrees) if negative and _cells.is_number(text) else degrees
+        return -abs(degrees) if negative and is_number(text) else degrees
 
     return read
 
@@ -116,8 +116,8 @@ def _length_reader(sheet: Sheet, column: int | None) -> Callable[[Cells], float]
     """Metres from an optional column. A fix is still worth having if this cell cannot be read."""
     if column is None:
         return lambda cells: math.nan
-    scale = names.METRES.get(sheet.units[column], 1.0)
-    number = _cells.number_reader(_cells.column_mark(sheet.column(column), sheet.separator))
+    scale = headers.METRES.get(sheet.units[column], 1.0)
+    number = number_reader(column_mark(sheet.column(column), sheet.separator))
 
     def read(cells: Cells) -> float:
         try:

@@ -19,7 +19,7 @@ import pynmea2
 
 from smc.io.gps.fixes import checked_position
 from smc.io.records import Fix, LineError, Problem, quote
-from smc.io.table import cells
+from smc.io.table.cells import read_number
 from smc.io.table.dates import parse_date
 from smc.timeline.clock import DAY, EPOCH, Midnights
 
@@ -204,7 +204,7 @@ def _fix(line: int, of_day: float, fields: dict[str, str]) -> Fix:
         raise LineError("it has no position", "no position")
     position = checked_position(*(_degrees(fields[name], fields[f"{name}_dir"]) for name in ("lat", "lon")))
     try:
-        return Fix(line, of_day, *position, elevation=cells.number(fields.get("altitude", "")))
+        return Fix(line, of_day, *position, elevation=read_number(fields.get("altitude", "")))
     except LineError:  # a fix is worth having without its elevation
         return Fix(line, of_day, *position)
 

@@ -37,12 +37,12 @@ def is_value(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether a cell holds a number, with either decimal mark, or a JSON list."""
     try:
-        return not math.isnan(number(cell, "."))
+        return not math.isnan(read_number(cell, "."))
     except LineError:
         return cell.lstrip().startswith("[")
 
 
-def number(cell: str, decimal: str | None = None) -> float:
+def read_number(cell: str, decimal: str | None = None) -> float:
     """A finite number, or NaN for a missing one. Where `decimal` is None, "1,234" is refused as ambiguous."""
     try:
         value = float(cell if decimal != "," or "." not in cell else "")
@@ -104,20 +104,20 @@ def column_mark(cells: Iterable[str], separator: str | None) -> str | None:
 
 
 def number_reader(decimal: str | None) -> Callable[[str], float]:
-    """`number` for one column, with a short cut for the usual decimal comma."""
+    """`read_number` for one column, with a short cut for the usual decimal comma."""
     if decimal != ",":
-        return lambda cell: number(cell, decimal)
-    return lambda cell: number(cell, ",") if "." in cell or cell.count(",") > 1 else _comma_number(cell)
+        return lambda cell: read_number(cell, decimal)
+    return lambda cell: read_number(cell, ",") if "." in cell or cell.count(",") > 1 else _comma_number(cell)
 
 
 def _comma_number(cell: str) -> float:
     try:
-        return number(cell.replace(",", "."), ".")
+        return read_number(cell.replace(",", "."), ".")
     except LineError:
-        return number(cell, ",")  # for a message that quotes the cell as it was written
+        return read_number(cell, ",")  # for a message that quotes the cell as it was written
 
 
-def coordinate(cell: str, hemispheres: str) -> float:
+def read_coordinate(cell: str, hemispheres: str) -> float:
     """Degrees from 49.07, 49,07, 49.07N, S 49 04.2, 49°04'12"N or NMEA's 4904.2N. `hemispheres` is "NS" or "EW"."""
     try:
         return float(cell.replace(",", "."))
@@ -127,9 +127,9 @@ def coordinate(cell: str, hemispheres: str) -> float:
     match = _ANGLE.fullmatch(unicodedata.normalize("NFKC", cell).translate(_DASHES).strip().upper().replace("O", "o"))
     parts = re.findall(r"[\d.,]+", match[2]) if match else []
     if not match or not parts:
-        return number(cell.replace(",", "."))
+        return read_number(cell.replace(",", "."))
     letter = match[1] + match[3]
-    values = [number(part.replace(",", ".")) for part in parts]
+    values = [read_number(part.replace(",", ".")) for part in parts]
     if letter and re.match(r"\d{4,5}[.,]", parts[0]):
         values = list(divmod(values[0], 100))
     if letter not in ("", *hemispheres) or len(values) > 3 or max(values[1:2], default=0) >= 60 or values[2:] > [60]:
@@ -138,7 +138,7 @@ def coordinate(cell: str, hemispheres: str) -> float:
     return -degrees if letter in ("S", "W") or "-" in match[2] else degrees
 
 
-def label(cell: str) -> str | None:
+def read_label(cell: str) -> str | None:
     """A sensor's or a group's name, without the apostrophe that kept a spreadsheet from running it."""
     text = cell.strip()
     if not text.isascii():

@@ -12,8 +12,8 @@ from datetime import UTC, datetime, timedelta, timezone
 from smc.errors import DataError
 from smc.io.options import SECONDS, ReadOptions, find_zone, flag
 from smc.io.records import LineError, Time, quote
-from smc.io.table import cells as _cells
-from smc.io.table import names as _names
+from smc.io.table import headers
+from smc.io.table.cells import is_missing, is_value, number_reader
 from smc.io.table.dates import EXCEL_EPOCH, SERIAL, choose_order, parse_date, split_clock, zone_offset
 from smc.io.table.sheet import Sheet
 from smc.timeline.clock import DAY, EPOCH, Midnights, to_seconds
@@ -49,7 +49,7 @@ class Clock:
         self._parse: Callable[[str], Time] = self._datetime
         last = max(columns)
         texts = [text for _, cells in sheet.rows if last < len(cells) and (text := self._text(cells))]
-        sample = [text for text in texts[:: max(1, len(texts) // 200)] if _cells.is_value(text) or "Q" in text]
+        sample = [text for text in texts[:: max(1, len(texts) // 200)] if is_value(text) or "Q" in text]
         if not sample:
             raise LineError(f"the column {quote(self.name)} holds no times", "no time")
         if not self._choose_numbers(sheet, sample, in_seconds):
@@ -60,7 +60,7 @@ class Clock:
         try:
             return self._parse(text)
         except (ValueError, OverflowError) as error:
-            if _cells.is_missing(text):
+            if is_missing(text):
                 raise LineError("it has no time", "no time") from None
             if isinstance(error, LineError) and error.option:
                 raise
@@ -78,15 +78,15 @@ class Clock:
         column = self.columns[0]
         unit = self._options.time_unit
         compact = r"(19|20)\d{6}|\d\d[01]\d[0-3]\d|[0-3]\d[01]\d{3}"
-        if unit is None and sheet.keys[column] in _names.DATE and re.fullmatch(compact, sample[0]):
+        if unit is None and sheet.keys[column] in headers.DATE and re.fullmatch(compact, sample[0]):
             return False
         # Times such as 0,125 and 1,250 are never grouped in thousands.
-        read = _cells.number_reader(sheet.mark(column, self._options) or ("," if "," in "".join(sample) else None))
+        read = number_reader(sheet.mark(column, self._options) or ("," if "," in "".join(sample) else None))
         values = [value for text in sample if not math.isnan(value := _or_nan(read, text))]
         if len(values) <= len(sample) / 2:
             return False
-        middle, declared = statistics.median(values), _names.time_unit(sheet.names[column], sheet.units[column])
-        if unit is None and sheet.keys[column] in (*_names.DATE, "datetime") and SERIAL.fullmatch(f"{middle:.0f}"):
+        middle, declared = statistics.median(values), headers.time_unit(sheet.names[column], sheet.units[column])
+        if unit is None and sheet.keys[column] in (*headers.DATE, "datetime") and SERIAL.fullmatch(f"{middle:.0f}"):
             self.notes.append(
                 f"Read {quote(self.name)} as a spreadsheet's serial dates. If not, give {flag('time_unit')}."
             )
@@ -208,9 +208,9 @@ def find_clock(sheet: Sheet, options: ReadOptions, *, in_seconds: bool) -> Clock
 
 def _candidates(sheet: Sheet) -> list[tuple[list[list[int]], bool]]:
     """Sets of columns that may hold the time, in ranks from the likeliest, each with whether it must be readable."""
-    dates, times, offsets = (sheet.named(names) for names in (_names.DATE, _names.TIME, _names.UTC_OFFSET))
+    dates, times, offsets = (sheet.named(names) for names in (headers.DATE, headers.TIME, headers.UTC_OFFSET))
     pairs = [[date, time, *offsets[:1]] for date in dates for time in times]
-    calendar = [found[0] for found in itertools.takewhile(bool, map(sheet.named, _names.CALENDAR))]
+    calendar = [found[0] for found in itertools.takewhile(bool, map(sheet.named, headers.CALENDAR))]
     first = sheet.rows[0][1] if sheet.rows else []
     by_look = [[k] for k, cell in enumerate(first[: len(sheet.names)]) if _LOOKS_DATED.search(cell)]
     by_look = [[a, b] for (a,), (b,) in itertools.pairwise(by_look) if ":" not in first[a]] + by_look
@@ -220,7 +220,7 @@ def _candidates(sheet: Sheet) -> list[tuple[list[list[int]], bool]]:
         (pairs + [[k] for k in times + dates], True),
         ([calendar] if len(calendar) > 2 else [], False),
         (by_look, False),
-        *(([[k] for k in sheet.named({name})], False) for name in _names.COUNTED_TIME if name not in coarse),
+        *(([[k] for k in sheet.named({name})], False) for name in headers.COUNTED_TIME if name not in coarse),
     ]
 
 
@@ -248,7 +248,7 @@ def _choose(clocks: list[Clock], sheet: Sheet) -> Clock:
 
 
 def _is_bare_date(clock: Clock, sheet: Sheet) -> bool:
-    return all(sheet.keys[k] in _names.DATE for k in clock.columns)
+    return all(sheet.keys[k] in headers.DATE for k in clock.columns)
 
 
 def _is_hhmmss(values: list[float]) -> bool:
@@ -267,7 +267,7 @@ def _joiner(sheet: Sheet, columns: list[int]) -> Callable[[Sequence[str]], str]:
     first = columns[0]
     if len(columns) == 1:
         return lambda cells: cells[first].strip()
-    if len(columns) > 3 or (len(columns) == 3 and sheet.keys[first] in _names.CALENDAR[0]):
+    if len(columns) > 3 or (len(columns) == 3 and sheet.keys[first] in headers.CALENDAR[0]):
         return lambda cells: "{}-{}-{} {}:{}:{}".format(*(cells[k].strip() for k in columns), 0, 0, 0)
     # As numbers, hhmmss and hhmmssmmm lose their leading zeros, so only the longest tells which a column holds.
     longest = max((len(cell.strip()) for cell in sheet.column(columns[1]) if cell.strip().isdigit()), default=0)

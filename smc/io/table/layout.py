@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from smc.io.options import ReadOptions
 from smc.io.records import LineError
-from smc.io.table import cells as _cells
-from smc.io.table import names as _names
+from smc.io.table import headers
+from smc.io.table.cells import is_missing, is_value
 from smc.io.table.sheet import Cells, Sheet, check_width
 
 _ONE_COLUMN = "\x1f"  # a separator that no text holds
@@ -20,7 +20,7 @@ _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?A](?:\W|$))|//|%|```|\"?sep=.\"?\s*
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%].*|[hmsdy:.\- ]+|k?[gvawn]|k?pa|k?hz|units?|text|count|kt|knots|mph|[cfk]")
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """How a table is written. `start` is the position of the first line after its header."""
 
     separator: str
@@ -37,7 +37,7 @@ def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
 
 
-def split(line: str, separator: str) -> list[str]:
+def split_cells(line: str, separator: str) -> list[str]:
     """The cells of one line. A space stands for any run of blanks."""
     if '"' not in line:
         return line.split(None if separator == " " else separator)
@@ -49,12 +49,12 @@ def split(line: str, separator: str) -> list[str]:
         raise LineError(f"it cannot be split into cells ({error})") from None
 
 
-def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
+def find_layout(lines: Sequence[str], options: ReadOptions) -> TextLayout:
     """The layout of a table that begins with `lines`."""
     content = [k for k, line in enumerate(lines) if line.strip() and not is_comment(line)]
     separator = options.separator or _find_separator(lines, content, options)
-    rows = {k: split(lines[k], separator) for k in content}
-    data = [k for k in content if any(map(_cells.is_value, rows[k]))]
+    rows = {k: split_cells(lines[k], separator) for k in content}
+    data = [k for k in content if any(map(is_value, rows[k]))]
     widths = Counter(len(rows[k]) for k in reversed(data or content))
     width = widths.most_common(1)[0][0] if widths else 1
     check_width(width)
@@ -64,29 +64,31 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
     header = _find_header(rows, width, first)
     if header is None:
         start = next((k for k in content if len(rows[k]) >= width), len(lines))
-        if any(_names.split_unit(cell)[0] in (*_names.TIME, *_names.DATE) for cell in rows.get(start, ())):
-            return Layout(separator, rows[start], [], start + 1, True)  # its other names are numbers, as of stations
+        if any(headers.split_unit(cell)[0] in (*headers.TIME, *headers.DATE) for cell in rows.get(start, ())):
+            return TextLayout(
+                separator, rows[start], [], start + 1, True
+            )  # its other names are numbers, as of stations
         names = _commented_header(lines[:start], separator, width)
-        return Layout(separator, names or [str(k + 1) for k in range(width)], [], start, bool(names))
+        return TextLayout(separator, names or [str(k + 1) for k in range(width)], [], start, bool(names))
     below = next((k for k in content if k > header), None)
     # A sensor may be called "s" or "m", so a row that names one is data.
     if below is not None and is_units(rows[below]) and not _names_sensor(rows[header], rows[below]):
-        return Layout(separator, rows[header], rows[below], below + 1, True)
+        return TextLayout(separator, rows[header], rows[below], below + 1, True)
     above = _commented_header(lines[:header], separator, len(rows[header])) or []
     units = [unit.split()[0] if unit.strip() else "" for unit in above] if is_units(above) else []
-    return Layout(separator, rows[header], units, header + 1, True)
+    return TextLayout(separator, rows[header], units, header + 1, True)
 
 
 def is_units(cells: Cells) -> bool:
     """Whether a row gives the columns' units."""
-    words = [cell.strip().lower() for cell in cells if not _cells.is_missing(cell)]
-    units = sum(word in _names.UNITS or bool(_UNIT.fullmatch(word[:30])) for word in words)
-    return bool(words) and 3 * units >= len(words) and not any(map(_cells.is_value, cells))
+    words = [cell.strip().lower() for cell in cells if not is_missing(cell)]
+    units = sum(word in headers.UNITS or bool(_UNIT.fullmatch(word[:30])) for word in words)
+    return bool(words) and 3 * units >= len(words) and not any(map(is_value, cells))
 
 
 def count_known(cells: Cells) -> int:
     """How many cells are recognised column names."""
-    return sum(_names.split_unit(cell)[0] in _names.KNOWN for cell in cells[:100])
+    return sum(headers.split_unit(cell)[0] in headers.KNOWN for cell in cells[:100])
 
 
 def _find_separator(lines: Sequence[str], content: list[int], options: ReadOptions) -> str:
@@ -97,19 +99,19 @@ def _find_separator(lines: Sequence[str], content: list[int], options: ReadOptio
     lower = sample[len(sample) // 2 :]  # titles and details are at the top
     scores = {}
     for separator in "\t;|,":
-        widths = [len(split(line, separator)) for line in sample]
+        widths = [len(split_cells(line, separator)) for line in sample]
         if 2 * sum(width > 1 for width in widths[len(sample) // 2 :]) >= max(len(lower), 1):
             scores[separator] = Counter(width for width in widths if width > 1).most_common(1)[0][1]
     if list(scores) == [","] and _is_one_column_of_decimals(sample, options):
         return _ONE_COLUMN
     if scores:
         return max(scores, key=lambda separator: scores[separator])
-    return " " if 2 * sum(len(split(line, " ")) > 1 for line in lower) > len(lower) else _ONE_COLUMN
+    return " " if 2 * sum(len(split_cells(line, " ")) > 1 for line in lower) > len(lower) else _ONE_COLUMN
 
 
 def _is_one_column_of_decimals(sample: list[str], options: ReadOptions) -> bool:
-    body = [line for line in sample if _cells.is_value(line)]
-    titles = [line for line in sample if not _cells.is_value(line) and not _cells.is_missing(line)]
+    body = [line for line in sample if is_value(line)]
+    titles = [line for line in sample if not is_value(line) and not is_missing(line)]
     if not body or not all(re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", line) for line in body):
         return False
     return "," not in titles[-1] if titles else options.decimal == ","
@@ -120,9 +122,9 @@ def _find_header(rows: dict[int, list[str]], width: int, first: int) -> int | No
     for k, cells in list(rows.items())[:1]:
         if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:  # pandas' names for unnamed columns
             return k
-    wordy = [k for k, cells in rows.items() if _filled(cells) and not any(map(_cells.is_value, cells))]
+    wordy = [k for k, cells in rows.items() if _filled(cells) and not any(map(is_value, cells))]
     known = {k: count_known(rows[k]) for k in wordy}
-    numbers = next((k for k, cells in rows.items() if k >= first and _cells.is_value(cells[0])), math.inf)
+    numbers = next((k for k, cells in rows.items() if k >= first and is_value(cells[0])), math.inf)
     likely = [k for k in wordy if known[k] > 1 or (known[k] and len(rows[k]) >= width - 1 and k < numbers)]
     if likely:
         return max(likely, key=lambda k: (known[k], _filled(rows[k])))
@@ -138,14 +140,14 @@ def _find_header(rows: dict[int, list[str]], width: int, first: int) -> int | No
 def _commented_header(above: Sequence[str], separator: str, width: int) -> list[str] | None:
     """The cells of the last comment, if it has one for each column, as NumPy's savetxt writes a header."""
     comments = [line for line in above if line.lstrip().startswith(("#", "%"))]
-    cells = split(comments[-1].lstrip("#% \t"), separator) if comments else []
-    return cells if len(cells) == width and not any(map(_cells.is_value, cells)) else None
+    cells = split_cells(comments[-1].lstrip("#% \t"), separator) if comments else []
+    return cells if len(cells) == width and not any(map(is_value, cells)) else None
 
 
 def _names_sensor(header: Cells, cells: Cells) -> bool:
     pairs = zip(header, cells, strict=False)
-    return any(_names.fold(name) == "sensor" and cell.strip().isalnum() for name, cell in pairs)
+    return any(headers.fold(name) == "sensor" and cell.strip().isalnum() for name, cell in pairs)
 
 
 def _filled(cells: Cells) -> int:
-    return sum(not _cells.is_missing(cell) for cell in cells)
+    return sum(not is_missing(cell) for cell in cells)

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from smc.errors import DataError, counted
 from smc.io.options import ReadOptions, flag
 from smc.io.records import LineError, Row, Value, quote
-from smc.io.table import cells as _cells
-from smc.io.table import names
+from smc.io.table import headers
+from smc.io.table.cells import is_missing, is_number, number_reader, read_label, read_number
 from smc.io.table.clock import find_clock
 from smc.io.table.sheet import Cells, Sheet, json_cells, json_value
 
@@ -44,13 +44,13 @@ class RowReader:
         time = self.clock(cells) if self.clock else None
         u = self._u(cells) if self.inputs else None
         sensor = None if self.sensor is None else _sensor(cells[self.sensor])
-        group = None if self.group is None else _cells.label(cells[self.group]) or ""
+        group = None if self.group is None else read_label(cells[self.group]) or ""
         truth = self._truth(cells) if self.truth else None
         truth = [truth] if isinstance(truth, float) else truth
         return Row(line, self._y(cells), time, u, sensor, group, truth, self.truth_names)
 
     def _reader(self, columns: list[int], options: ReadOptions) -> Callable[[Cells], Value]:
-        readers = [(k, _cells.number_reader(self.sheet.mark(k, options))) for k in columns]
+        readers = [(k, number_reader(self.sheet.mark(k, options))) for k in columns]
 
         def read(cells: Cells) -> Value:
             values = []
@@ -73,11 +73,11 @@ class RowReader:
         if named and (size == len(named) or not set(sheet.named({"x"})) & set(free)):
             return named
         numeric = [k for k in free if _is_numeric(sheet, k)]
-        counters = [k for k in numeric if sheet.keys[k] in names.COUNTER or (k == 0 and not sheet.names[k])]
+        counters = [k for k in numeric if sheet.keys[k] in headers.COUNTER or (k == 0 and not sheet.names[k])]
         if len(numeric) - len(counters) > (size or 1):
             counters += [k for k in numeric[:1] if k not in counters and _counts_rows(sheet, k)]
         candidates = [k for k in numeric if k not in counters]
-        if not numeric and len(free) == 1 and not all(map(_cells.is_missing, sheet.column(free[0]))):
+        if not numeric and len(free) == 1 and not all(map(is_missing, sheet.column(free[0]))):
             return free  # reading it will say which cell is not a number
         if not candidates:
             if sheet.separator and len(free) == len(counters):  # no later row of a stream can change this
@@ -127,10 +127,10 @@ def _family(sheet: Sheet, letter: str) -> list[int]:
 
 
 def _is_numeric(sheet: Sheet, column: int) -> bool:
-    cells = list(itertools.islice((cell for cell in sheet.column(column) if not _cells.is_missing(cell)), 50))
+    cells = list(itertools.islice((cell for cell in sheet.column(column) if not is_missing(cell)), 50))
     if not cells:  # the first row of a stream may well be missing; a whole column of blanks is no observation
         return len(sheet.rows) == 1 and bool(sheet.names[column])
-    return 2 * sum(map(_cells.is_number, cells)) >= len(cells)
+    return 2 * sum(map(is_number, cells)) >= len(cells)
 
 
 def _has_units(sheet: Sheet, column: int) -> bool:
@@ -147,13 +147,13 @@ def _counts_rows(sheet: Sheet, column: int) -> bool:
 def _vector(items: list, depth: int = 0) -> list:
     """A JSON list of numbers, or of lists of numbers as in a scan."""
     return [
-        _vector(item, 1) if isinstance(item, list) and not depth else _cells.number(json_cells([item])["y"][1:-1])
+        _vector(item, 1) if isinstance(item, list) and not depth else read_number(json_cells([item])["y"][1:-1])
         for item in items
     ]
 
 
 def _sensor(cell: str) -> str | int | None:
-    name = _cells.label(cell)
+    name = read_label(cell)
     return int(name) if name and re.fullmatch(r"0|[1-9][0-9]{0,8}", name) else name
 
 

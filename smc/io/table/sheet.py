@@ -10,8 +10,8 @@ from typing import Any
 from smc.errors import DataError
 from smc.io.options import MAX_COLUMNS, ReadOptions, flag
 from smc.io.records import LineError, quote
-from smc.io.table import cells as _cells
-from smc.io.table import names as _names
+from smc.io.table import headers
+from smc.io.table.cells import column_mark, read_label
 
 Cells = Sequence[str]
 
@@ -33,9 +33,9 @@ class Sheet:
         headed: bool = True,
     ) -> None:
         check_width(len(names))
-        self.names = [_cells.label(name) or "" for name in names]
+        self.names = [read_label(name) or "" for name in names]
         self.rows, self.separator, self.place, self.headed = rows, separator, place, headed
-        split = [_names.split_unit(name) for name in self.names]
+        split = [headers.split_unit(name) for name in self.names]
         self.keys = [key for key, _ in split]
         below = [unit.strip(" ()[]").lower() for unit in units] + [""] * len(names)
         self.units = [unit or other for (_, unit), other in zip(split, below, strict=False)]
@@ -49,7 +49,7 @@ class Sheet:
 
     def mark(self, position: int, options: ReadOptions) -> str | None:
         """A column's decimal mark, where it is known."""
-        return options.decimal or _cells.column_mark(self.column(position), self.separator)
+        return options.decimal or column_mark(self.column(position), self.separator)
 
     def find(self, wanted: str | Sequence[str] | None, field: str) -> list[int]:
         """The positions of the columns that an option's value names; none for None or "none"."""
@@ -65,8 +65,8 @@ class Sheet:
         return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
 
     def _position(self, name: str, field: str) -> int:
-        folded = _names.fold(name)
-        for wanted, among in ((name, self.names), (folded, list(map(_names.fold, self.names))), (folded, self.keys)):
+        folded = headers.fold(name)
+        for wanted, among in ((name, self.names), (folded, list(map(headers.fold, self.names))), (folded, self.keys)):
             found = [k for k, other in enumerate(among) if wanted and other == wanted]
             if len(found) > 1:
                 places = flag(field, *(k + 1 for k in found))

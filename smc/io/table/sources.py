@@ -14,7 +14,7 @@ from smc.data import Data
 from smc.errors import DataError, counted
 from smc.io.options import MAX_LINE, MAX_PREAMBLE, ReadOptions
 from smc.io.records import LineError, Problem
-from smc.io.table import layout as _layout
+from smc.io.table.layout import TextLayout, find_layout, is_comment, split_cells
 from smc.io.table.sheet import Cells, Sheet, check_width, json_cells, json_value
 from smc.io.table.text import check_rows
 
@@ -31,7 +31,7 @@ def text_sheet(text: str, options: ReadOptions, notes: list[str]) -> Sheet:
     lines = split_lines(text)
     if (longest := max(map(len, lines))) > MAX_LINE:
         raise DataError(f"It has a line of {longest:,} characters and the limit is {MAX_LINE:,}. Is it a table?")
-    layout = _layout.find_layout(lines[: MAX_PREAMBLE + 50], options)
+    layout = find_layout(lines[: MAX_PREAMBLE + 50], options)
     if layout.start >= MAX_PREAMBLE + 50:
         raise DataError(f"No table starts within its first {MAX_PREAMBLE} lines. Remove what stands above the data.")
     header = layout.names if layout.headed else None
@@ -47,21 +47,21 @@ def text_sheet(text: str, options: ReadOptions, notes: list[str]) -> Sheet:
     return layout.sheet(rows)
 
 
-def _split_rows(lines: list[str], layout: _layout.Layout) -> Iterator[tuple[int, Cells]]:
+def _split_rows(lines: list[str], layout: TextLayout) -> Iterator[tuple[int, Cells]]:
     position, separator = layout.start, layout.separator
     while position < len(lines):
         line = lines[position]
         position += 1
-        if not line[:1].isdigit() and (not line.strip(" ") or _layout.is_comment(line)):
+        if not line[:1].isdigit() and (not line.strip(" ") or is_comment(line)):
             continue
         if line.count('"') % 2 and (joined := _quoted_lines(lines[position - 1 : position + 50], layout)):
             yield position, joined[0]
             position += joined[1] - 1
-        elif cells := _layout.split(line, separator):
+        elif cells := split_cells(line, separator):
             yield position, cells
 
 
-def _quoted_lines(lines: list[str], layout: _layout.Layout) -> tuple[list[str], int] | None:
+def _quoted_lines(lines: list[str], layout: TextLayout) -> tuple[list[str], int] | None:
     """A row with line breaks inside quotes, and how many lines it takes. None if the quote is only a stray one."""
     reader = csv.reader((line + "\n" for line in lines), delimiter=layout.separator, skipinitialspace=True, strict=True)
     try:
@@ -73,7 +73,7 @@ def _quoted_lines(lines: list[str], layout: _layout.Layout) -> tuple[list[str], 
 
 def json_sheet(text: str) -> tuple[Sheet, list[Problem]]:
     """The records of JSON Lines, or of one JSON list, and the lines that are not JSON."""
-    lines = [(k, line) for k, line in enumerate(split_lines(text), 1) if line.strip() and not _layout.is_comment(line)]
+    lines = [(k, line) for k, line in enumerate(split_lines(text), 1) if line.strip() and not is_comment(line)]
     records, problems, place = [], [], "line"
     try:
         whole = json_value("\n".join(line for _, line in lines))

@@ -59,7 +59,7 @@ def new_filter(n_particles: int, key: int) -> TrackFilter:
     return made
 
 
-class Belief(NamedTuple):
+class FixBelief(NamedTuple):
     """What is known at one fix, or in columns at many. Vectors are complex, and variances are means over the axes."""
 
     position: Any
@@ -69,7 +69,7 @@ class Belief(NamedTuple):
     modes: Any
 
     @classmethod
-    def of(cls, result: Any) -> Belief:
+    def of(cls, result: Any) -> FixBelief:
         """From a filter's estimate or a smoother's result."""
         (x, y, vx, vy), variances = result.mean.T[:4], np.diagonal(result.cov, 0, -2, -1).T
         spreads = (variances[0] + variances[1]) / 2, (variances[2] + variances[3]) / 2
@@ -93,21 +93,21 @@ class Belief(NamedTuple):
 _KIND_NAMES = np.array(KINDS, object)
 
 
-def smoothed(leg: Leg, levels: Levels, key: int) -> Belief:
+def smoothed(leg: Leg, levels: Levels, key: int) -> FixBelief:
     """The belief at each fix, given all of them."""
     pieces, n = [], len(leg.y)
     for start in range(0, n, _PIECE):
         first = max(start - _OVERLAP, 0)
         part = leg.part(np.arange(first, min(start + _PIECE + _OVERLAP, n)))
         filter = new_filter(_SMOOTHING_PARTICLES, key ^ start)
-        whole = Belief.of(smooth(filter, part.observations, u=inputs(part.rows, levels), mcmc_steps=2))
+        whole = FixBelief.of(smooth(filter, part.observations, u=inputs(part.rows, levels), mcmc_steps=2))
         pieces.append([column[start - first :][:_PIECE] for column in whole])
-    return Belief(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+    return FixBelief(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
 
-def blended(beliefs: list[Belief], weights: np.ndarray) -> Belief:
+def blended(beliefs: list[FixBelief], weights: np.ndarray) -> FixBelief:
     """The mixture of several beliefs about the same fixes."""
-    mean = Belief(*(np.tensordot(weights, np.array(column), 1) for column in zip(*beliefs, strict=True)))
+    mean = FixBelief(*(np.tensordot(weights, np.array(column), 1) for column in zip(*beliefs, strict=True)))
     position, velocity = (weights @ [abs(one[k] - mean[k]) ** 2 / 2 for one in beliefs] for k in (0, 1))
     return mean._replace(
         position_variance=mean.position_variance + position, velocity_variance=mean.velocity_variance + velocity

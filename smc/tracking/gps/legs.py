@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smc.tracking.gps.chart import Anchor, segment_ends, unroll
-from smc.tracking.gps.model import Row
+from smc.tracking.gps.model import FixInputs
 
 SHORTEST_STEP = 1e-3  # seconds; fixes at one instant count as this far apart
 _GAP_SECONDS, _GAP_STEPS = 600.0, 10.0  # a gap is longer than both
@@ -18,7 +18,7 @@ class Leg(NamedTuple):
     """`y`, complex and `(T,)`, holds each fix as seen from its row's reference point. `rows` holds columns."""
 
     y: np.ndarray
-    rows: Row
+    rows: FixInputs
 
     @property
     def observations(self) -> np.ndarray:
@@ -26,7 +26,7 @@ class Leg(NamedTuple):
 
     def part(self, picked: np.ndarray) -> Leg:
         """Some of the rows. The track starts afresh wherever rows were passed over."""
-        rows = Row(*(column[picked] for column in self.rows))
+        rows = FixInputs(*(column[picked] for column in self.rows))
         fresh = np.maximum(rows.fresh, np.diff(picked, prepend=-2) > 1)
         return Leg(self.y[picked], rows._replace(fresh=fresh, x=rows.x * (1 - fresh), y=rows.y * (1 - fresh)))
 
@@ -76,7 +76,7 @@ def lay_out(seconds: np.ndarray, latitude: np.ndarray, longitude: np.ndarray, ac
     timed = ~fresh & (dt > SHORTEST_STEP)
     pace = 1.0 + (np.quantile(abs(steps[timed]) / dt[timed], 0.95) if timed.any() else 10.0)
     corner = np.where(np.append(fresh[1:], True), 0.0, stray)  # no later fix can bear out a swerve at the last
-    rows = Row(dt, steps.real, steps.imag, fresh * 1.0, accuracy, stray, corner, zeros + pace, zeros, zeros)
+    rows = FixInputs(dt, steps.real, steps.imag, fresh * 1.0, accuracy, stray, corner, zeros + pace, zeros, zeros)
     return anchors, Leg(y, rows)
 
 

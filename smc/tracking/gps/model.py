@@ -20,7 +20,7 @@ from smc.model.linear.affine import weighted_sum
 from smc.tracking.motion import Matrix, as_array, integrator, on_each_axis
 
 
-class Row(NamedTuple):
+class FixInputs(NamedTuple):
     """What the model is told of each fix: numbers, or columns of them. Metres and seconds."""
 
     dt: Any
@@ -66,7 +66,7 @@ _STILL = 1e-4  # m/s: the spread of the velocity at rest
 _WILD = 10.0  # times the noise: the least spread of a wild fix
 
 
-def inputs(rows: Row, levels: Levels) -> np.ndarray:
+def inputs(rows: FixInputs, levels: Levels) -> np.ndarray:
     """The filter's `u`, `(T, k)`."""
     table = np.empty((len(rows.dt), len(rows) + len(levels)))
     for k, column in enumerate((*rows, *levels)):
@@ -74,12 +74,12 @@ def inputs(rows: Row, levels: Levels) -> np.ndarray:
     return table
 
 
-def _read(step: Step) -> tuple[Row, Levels]:
+def _read(step: Step) -> tuple[FixInputs, Levels]:
     u = step.u.tolist()
-    return Row(*u[: len(Row._fields)]), Levels(*u[len(Row._fields) :])
+    return FixInputs(*u[: len(FixInputs._fields)]), Levels(*u[len(FixInputs._fields) :])
 
 
-def _wild_variance(row: Row, levels: Levels) -> Value:
+def _wild_variance(row: FixInputs, levels: Levels) -> Value:
     """A wild fix may lie at any distance, so the spread follows the fix itself, as a heavy tail would."""
     return (_WILD * levels.noise * row.accuracy) ** 2 + 4.0 * row.stray**2
 
@@ -88,7 +88,7 @@ def _diagonal(*entries: Value) -> Matrix:
     return [[entry if i == j else 0.0 for j in range(3)] for i, entry in enumerate(entries)]
 
 
-def _unknown(row: Row, levels: Levels) -> Matrix:
+def _unknown(row: FixInputs, levels: Levels) -> Matrix:
     return _diagonal(_wild_variance(row, levels) + row.x**2 + row.y**2, row.pace**2, levels.acceleration**2)
 
 
@@ -111,7 +111,7 @@ def _singer(dt: Value, sd: Value, tau: Value) -> tuple[Matrix, Matrix]:
     return F, [[ops.where(x < 0.02, limit[i][j], exact[i][j] * (units[i] * units[j])) for j in span] for i in span]
 
 
-def _motion(name: str, row: Row, levels: Levels) -> tuple[Matrix, Matrix]:
+def _motion(name: str, row: FixInputs, levels: Levels) -> tuple[Matrix, Matrix]:
     """`F` and `Q` along one axis."""
     dt, steady = row.dt, levels.steady**2
     if name == "stopped":
@@ -129,14 +129,14 @@ def _motion(name: str, row: Row, levels: Levels) -> tuple[Matrix, Matrix]:
     return F, [[Q[i][j] + white[i][j] if i < 2 > j else Q[i][j] for j in range(3)] for i in range(3)]
 
 
-def _unless_fresh(row: Row, usual: Matrix, fresh: Matrix) -> Matrix:
+def _unless_fresh(row: FixInputs, usual: Matrix, fresh: Matrix) -> Matrix:
     def pick(a: Value, b: Value) -> Value:
         return a if type(a) is type(b) is float and a == b else ops.where(row.fresh > 0.0, b, a)
 
     return [[pick(a, b) for a, b in zip(*pair, strict=True)] for pair in zip(usual, fresh, strict=True)]
 
 
-def _along(row: Row, levels: Levels) -> Levels:
+def _along(row: FixInputs, levels: Levels) -> Levels:
     a, b = (np.sqrt(1.0 + row.aligned * (ratio**2 - 1.0)) for ratio in (levels.along, levels.steady_along))
     return levels._replace(rough=a * levels.rough, acceleration=a * levels.acceleration, steady=b * levels.steady)
 
@@ -152,7 +152,7 @@ class _Mode(LinearGaussian):
     states = ("x", "y", "vx", "vy", "ax", "ay")
     H, initial_mean = np.eye(2, 6), np.zeros(6)
 
-    def _first(self, row: Row, levels: Levels) -> Matrix:
+    def _first(self, row: FixInputs, levels: Levels) -> Matrix:
         return _unknown(row._replace(pace=_STILL) if self.motion == "stopped" else row, levels)
 
     def initial_cov(self, step: Step) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smc.tracking.gps.filtering import Belief, blended, smoothed
+from smc.tracking.gps.filtering import FixBelief, blended, smoothed
 from smc.tracking.gps.fitting import Search
 from smc.tracking.gps.legs import Leg, lay_out, relative_accuracy, segment_starts, usual_accuracy
 from smc.tracking.gps.model import MODES, Levels
@@ -20,7 +20,7 @@ _LEAST_MANOEUVRE = 0.05  # m/s in ten seconds or one step; a gentler one is fitt
 _GLARING = 8.0  # times the usual distance of a fix from the line through its neighbours
 
 
-class Job(NamedTuple):
+class VehicleFixes(NamedTuple):
     """One vehicle's fixes, in time order. `breaks` flags those at which its file starts a segment."""
 
     seconds: np.ndarray
@@ -31,21 +31,21 @@ class Job(NamedTuple):
     key: int
 
 
-class Outcome(NamedTuple):
+class VehicleTrack(NamedTuple):
     columns: dict[str, Any]
     levels: Levels
 
 
-def smooth_track(job: Job) -> Outcome:
+def smooth_track(job: VehicleFixes) -> VehicleTrack:
     fresh = segment_starts(job.seconds) | job.breaks
     accuracy = relative_accuracy(job.accuracy, reported := usual_accuracy(job.accuracy))
     anchors, leg = lay_out(job.seconds, job.latitude, job.longitude, accuracy, fresh)
     belief, levels = _estimate(leg, job.key, reported)
     segments = np.cumsum(leg.rows.fresh > 0) - 1
-    return Outcome(belief.columns(anchors.moved(belief.position), leg.y) | {"segment": segments}, levels)
+    return VehicleTrack(belief.columns(anchors.moved(belief.position), leg.y) | {"segment": segments}, levels)
 
 
-def _estimate(leg: Leg, key: int, reported: float) -> tuple[Belief, Levels]:
+def _estimate(leg: Leg, key: int, reported: float) -> tuple[FixBelief, Levels]:
     """The candidates' beliefs, averaged by their evidence; and the levels of the one that switches.
 
     The first pass finds the course. The second fits again with the axes along it, as an iterated smoother would.
@@ -60,7 +60,7 @@ def _estimate(leg: Leg, key: int, reported: float) -> tuple[Belief, Levels]:
     second = [search.realigned(one) if hopeful and one.evidence > best.evidence - _HOPELESS else None for one in first]
     candidates = {k: one for k, one in enumerate([*first, *second]) if one is not None}
 
-    def belief(k: int) -> Belief:
+    def belief(k: int) -> FixBelief:
         if k not in beliefs and k < len(first):
             beliefs[k] = _smoothed(leg, candidates[k].levels, key)
         elif k not in beliefs:
@@ -82,7 +82,7 @@ def _estimate(leg: Leg, key: int, reported: float) -> tuple[Belief, Levels]:
     return mixed._replace(modes=modes), levels
 
 
-def _smoothed(leg: Leg, levels: Levels, key: int) -> Belief:
+def _smoothed(leg: Leg, levels: Levels, key: int) -> FixBelief:
     """The fit also takes sharp corners for wild fixes. Where none is glaring, few are wild, so corners are kept."""
     strays = leg.rows.stray / leg.rows.accuracy
     most = (3 * np.sum(strays > _GLARING * np.quantile(strays, 0.8)) + 0.5) / len(strays)
@@ -100,7 +100,7 @@ def _sample(leg: Leg) -> np.ndarray:
     return np.concatenate([stretches[k] for k in np.unique(order[ranks])])
 
 
-def _courses(belief: Belief) -> tuple[np.ndarray, np.ndarray]:
+def _courses(belief: FixBelief) -> tuple[np.ndarray, np.ndarray]:
     """Unit vectors along the course in the middle of each step, and how sure each is. A stop keeps the last course."""
     velocity = (belief.velocity + np.append(belief.velocity[0], belief.velocity[:-1])) / 2
     clarity = abs(velocity) ** 2 / (belief.velocity_variance + 1e-6)

@@ -18,10 +18,10 @@ from smc.filters import checkpoints
 from smc.filters.core import FilterState
 from smc.timeline.clock import Time, as_time, check_order, to_seconds
 from smc.tracking.gps.chart import Anchor
-from smc.tracking.gps.filtering import COLUMNS, Belief, new_filter
+from smc.tracking.gps.filtering import COLUMNS, FixBelief, new_filter
 from smc.tracking.gps.fitting import SWITCHING, Search, assumed_noise, typical
 from smc.tracking.gps.legs import SHORTEST_STEP, Leg, is_gap, lay_out, relative_accuracy, usual_accuracy
-from smc.tracking.gps.model import IS_SURPRISE, Levels, Row, inputs
+from smc.tracking.gps.model import IS_SURPRISE, FixInputs, Levels, inputs
 
 _PARTICLES, _FITTING_PARTICLES = 16, 8
 _WINDOW = 256  # the latest fixes, to which the levels are fitted
@@ -62,7 +62,7 @@ class OnlineTracker:
         self._vehicles: dict[Any, _Vehicle] = {}
         self._filter = new_filter(_PARTICLES, 0)
         # Each vehicle starts from this blank row, so that one filter can take up any of them without being rebuilt.
-        self._filter.step([0.0, 0.0], u=[*Row(1, 0, 0, 1, 1, 0, 0, 1), *typical(1.0, 1.0, 1.0)])
+        self._filter.step([0.0, 0.0], u=[*FixInputs(1, 0, 0, 1, 1, 0, 0, 1), *typical(1.0, 1.0, 1.0)])
         self._blank = self._filter.internals.state()
 
     @property
@@ -114,7 +114,7 @@ class OnlineTracker:
         new = replace(new, state=self._filter.internals.state(), position=belief.position, velocity=belief.velocity)
         return new, plain | {"segment": new.segment}
 
-    def _filtered(self, vehicle: _Vehicle, dt: float, fresh: bool) -> tuple[_Vehicle, Belief]:
+    def _filtered(self, vehicle: _Vehicle, dt: float, fresh: bool) -> tuple[_Vehicle, FixBelief]:
         """One step of the filter. The reference point is where the fix was expected."""
         _, latitude, longitude, accuracy, _ = vehicle.window[-1].tolist()
         step = 0j if fresh else vehicle.position + vehicle.velocity * dt
@@ -122,14 +122,16 @@ class OnlineTracker:
         y = complex(anchor.reach(latitude, longitude)[0])
         # A fix beyond the reach of a manoeuvre is taken for wild. Only a second can show that the vehicle has swerved.
         stray = max(abs(y), 2 * vehicle.levels.acceleration * dt * min(dt, vehicle.levels.persistence))
-        row = Row(dt, step.real, step.imag, float(fresh), float(relative_accuracy(accuracy, vehicle.accuracy)), stray,
-                  min(abs(y), 2 * abs(vehicle.seen)), _FIRST_PACE + abs(vehicle.velocity))  # fmt: skip
+        accuracy = float(relative_accuracy(accuracy, vehicle.accuracy))
+        corner = min(abs(y), 2 * abs(vehicle.seen))
+        pace = _FIRST_PACE + abs(vehicle.velocity)
+        row = FixInputs(dt, step.real, step.imag, float(fresh), accuracy, stray, corner, pace)
         self._filter.internals.set_state(vehicle.state)
-        belief = Belief.of(self._filter.step([y.real, y.imag], u=[*row, *vehicle.levels]))
+        belief = FixBelief.of(self._filter.step([y.real, y.imag], u=[*row, *vehicle.levels]))
         surprise = 0.9 * vehicle.surprise + 0.1 * float(belief.modes @ IS_SURPRISE)
         return replace(vehicle, anchor=anchor, seen=y, surprise=surprise), belief
 
-    def _rescaled(self, vehicle: _Vehicle) -> tuple[_Vehicle, Belief]:
+    def _rescaled(self, vehicle: _Vehicle) -> tuple[_Vehicle, FixBelief]:
         """Find the levels from scratch, and filter the window again with them."""
         vehicle = replace(vehicle, accuracy=usual_accuracy(vehicle.window[:, 3]))
         anchors, leg = _laid_out(vehicle)
@@ -140,7 +142,10 @@ class OnlineTracker:
         levels = centre._replace(steady=0.5 * steady.steady, rough=steady.steady, outlier_odds=0.004)
         self._filter.internals.set_state(vehicle.state)
         result = self._filter.run(leg.observations, u=inputs(leg.rows, levels))
-        anchor, belief = Anchor(*(float(part[-1]) for part in anchors)), Belief(*(c[-1] for c in Belief.of(result)))
+        anchor, belief = (
+            Anchor(*(float(part[-1]) for part in anchors)),
+            FixBelief(*(c[-1] for c in FixBelief.of(result))),
+        )
         seen = complex(leg.y[-1])
         return replace(vehicle, levels=levels, centre=centre, anchor=anchor, seen=seen, surprise=0.0), belief
 

@@ -18,7 +18,7 @@ from smc.io.read import Fixes, read_fixes
 from smc.progress import Progress
 from smc.timeline.clock import to_seconds
 from smc.tracking.gps.filtering import COLUMNS
-from smc.tracking.gps.offline import Job, Outcome, smooth_track
+from smc.tracking.gps.offline import VehicleFixes, VehicleTrack, smooth_track
 from smc.tracking.gps.online import OnlineTracker
 from smc.tracking.gps.result import Track
 
@@ -63,17 +63,17 @@ def _read(source: Any, options: dict[str, Any]) -> Fixes:
     return read_fixes(source, ReadOptions(**options), warn=False)
 
 
-def _job(fixes: pd.DataFrame, key: int, position: int) -> Job:
+def _job(fixes: pd.DataFrame, key: int, position: int) -> VehicleFixes:
     n = len(fixes)
     seconds = [to_seconds(time) for time in fixes["time"]]
     accuracy = fixes["accuracy"] if "accuracy" in fixes else np.full(n, np.nan)
     segments = fixes["segment"].to_numpy() if "segment" in fixes else np.zeros(n)
     seconds, latitude, longitude, accuracy = np.array([seconds, fixes["latitude"], fixes["longitude"], accuracy], float)
     breaks = np.append(True, segments[1:] != segments[:-1])
-    return Job(seconds, latitude, longitude, accuracy, breaks, arguments.key_from(key, position))
+    return VehicleFixes(seconds, latitude, longitude, accuracy, breaks, arguments.key_from(key, position))
 
 
-def _run(function: Any, jobs: dict[Any, Job], executor: Any) -> tuple[dict[Any, Outcome], dict[Any, str]]:
+def _run(function: Any, jobs: dict[Any, VehicleFixes], executor: Any) -> tuple[dict[Any, VehicleTrack], dict[Any, str]]:
     """The outcomes, and why each of the other tracks failed."""
     if len(jobs) == 1 and executor is None:
         return {name: function(job) for name, job in jobs.items()}, {}
@@ -85,7 +85,7 @@ def _run(function: Any, jobs: dict[Any, Job], executor: Any) -> tuple[dict[Any, 
         return error.results, {name: str(cause) or type(cause).__name__ for name, cause in error.errors.items()}
 
 
-def _follow(job: Job) -> Outcome:
+def _follow(job: VehicleFixes) -> VehicleTrack:
     """One track, fix by fix, with the numbers that a stream of it would get."""
     tracker, points = OnlineTracker(), []
     fixes = list(zip(*(column.tolist() for column in job[:4]), strict=True))
@@ -95,4 +95,4 @@ def _follow(job: Job) -> Outcome:
             vehicle, point = tracker._advance(vehicle, fix)
             points.append(tuple(point.values()))
             progress.advance()
-    return Outcome(dict(zip((*COLUMNS, "segment"), zip(*points, strict=True), strict=True)), vehicle.levels)
+    return VehicleTrack(dict(zip((*COLUMNS, "segment"), zip(*points, strict=True), strict=True)), vehicle.levels)
