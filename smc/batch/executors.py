@@ -8,14 +8,20 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any
+from concurrent import futures
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cloudpickle
 
 from smc import arguments
 from smc.batch.worker import Outcome, run_batch, run_sent
 from smc.errors import ArgumentError, UnsupportedError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Executor: TypeAlias = "int | futures.Executor | Client | None"  # a number stands for threads
 
 _LARGE = 2**20  # bytes of a function that a cluster is sent once, and not with each batch
 
@@ -33,8 +39,8 @@ class Threads:
     def outcomes(self, future: Future[Any]) -> list[Outcome]:
         return future.result()
 
-    def cancel(self, futures: list[Future[Any]]) -> None:
-        for future in futures:
+    def cancel(self, pending: list[Future[Any]]) -> None:
+        for future in pending:
             future.cancel()
         self._stop.set()
 
@@ -61,10 +67,10 @@ class Processes(Threads):
         return [pickle.loads(outcome) for outcome in future.result()]
 
 
-class Cluster(Processes):
+class DaskCluster(Processes):
     """Jobs on Dask, by its own futures: those of `get_executor` never finish if a lost result cannot be made again."""
 
-    def __init__(self, function: Callable[[Any], Any], client: Any) -> None:
+    def __init__(self, function: Callable[[Any], Any], client: Client) -> None:
         if client.asynchronous or client.status != "running":
             state = "asynchronous" if client.status == "running" else client.status
             raise ArgumentError(f"The Dask client is {state}; give a plain Client that is running.")
@@ -94,8 +100,8 @@ class Cluster(Processes):
 
         return isinstance(error, KilledWorker)
 
-    def cancel(self, futures: list[Future[Any]]) -> None:
-        if futures and self._executor.status == "running":
+    def cancel(self, pending: list[Future[Any]]) -> None:
+        if pending and self._executor.status == "running":
             self._executor.cancel(list(self._remote.copy().values()))
 
     def trouble(self) -> str | None:
@@ -115,18 +121,18 @@ def _dumped(thing: Any, what: str) -> Any:
 
 
 @contextlib.contextmanager
-def workers(function: Callable[[Any], Any], executor: Any) -> Iterator[Threads]:
+def workers(function: Callable[[Any], Any], executor: Executor) -> Iterator[Threads]:
     """The workers that `executor` stands for. The user's own executor is left running."""
     with contextlib.ExitStack() as stack:
         if executor is None or isinstance(executor, numbers.Real):
             count = arguments.cores() if executor is None else arguments.whole(executor, "A number of threads")
-            executor = ThreadPoolExecutor(count, thread_name_prefix="smc")
-            stack.push(lambda failure, *_: executor.shutdown(wait=failure is None))  # Ctrl-C waits for no one
-        if isinstance(executor, Executor):
+            executor = pool = ThreadPoolExecutor(count, thread_name_prefix="smc")
+            stack.push(lambda failure, *_: pool.shutdown(wait=failure is None))  # Ctrl-C waits for no one
+        if isinstance(executor, futures.Executor):
             kind = Threads if isinstance(executor, ThreadPoolExecutor) else Processes
             yield kind(function, executor, getattr(executor, "_max_workers", None) or arguments.cores())
         elif isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ())):
-            yield Cluster(function, executor)
+            yield DaskCluster(function, executor)
         else:
             raise ArgumentError(
                 "executor must be None, a number of threads, a concurrent.futures.Executor such as"
@@ -135,7 +141,7 @@ def workers(function: Callable[[Any], Any], executor: Any) -> Iterator[Threads]:
 
 
 @contextlib.contextmanager
-def connect(address: str, timeout: float = 10.0) -> Iterator[Any]:
+def connect(address: str, timeout: float = 10.0) -> Iterator[Client]:
     """A client of the Dask scheduler at `address`, such as "tcp://127.0.0.1:8786"."""
     try:
         from distributed import Client

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from typing import Any
 
-from smc.batch.executors import Threads, workers
+from smc.batch.executors import Executor, Threads, workers
 from smc.batch.worker import Outcome
 from smc.errors import SMCError, SMCWarning
 from smc.filters.core import outside
@@ -34,7 +34,7 @@ class BatchError(SMCError):
         self.results, self.errors = results, errors or {}
 
 
-def run_jobs(function: Callable[[Any], Any], jobs: Mapping[Any, Any] | Iterable[Any], executor: Any = None, *,
+def run_jobs(function: Callable[[Any], Any], jobs: Mapping[Any, Any] | Iterable[Any], executor: Executor = None, *,
              label: str = "running", unit: str = "job") -> Any:  # fmt: skip
     """`function(job)` for each of a list or a dict, and the same out. `executor` is as for `run_many`.
 
@@ -43,7 +43,9 @@ def run_jobs(function: Callable[[Any], Any], jobs: Mapping[Any, Any] | Iterable[
     """
     named = dict(jobs) if isinstance(jobs, Mapping) else dict(enumerate(jobs))
     with Progress(len(named), label, unit) as progress, workers(function, executor) as team:
-        outcomes = dict(zip(named, _gather(team, list(named.values()), progress), strict=True))
+        outcomes = dict(zip(named, _gather(team, list(named.values()), progress.advance), strict=True))
+        for name in [name for name, outcome in outcomes.items() if team.may_be_blameless(outcome.error)]:
+            (outcomes[name],) = _gather(team, [named[name]], lambda count: None)  # alone, so that only it is to blame
     errors = {name: outcome.error for name, outcome in outcomes.items() if outcome.error is not None}
     results: Any = [outcome.value for outcome in outcomes.values()]
     if isinstance(jobs, Mapping):
@@ -56,15 +58,7 @@ def run_jobs(function: Callable[[Any], Any], jobs: Mapping[Any, Any] | Iterable[
     return results
 
 
-def _gather(team: Threads, jobs: Sequence[Any], progress: Progress) -> list[Outcome]:
-    outcomes = _run_together(team, jobs, progress.advance)
-    for k, outcome in enumerate(outcomes):
-        if team.may_be_blameless(outcome.error):
-            (outcomes[k],) = _run_together(team, [jobs[k]], lambda count: None)
-    return outcomes
-
-
-def _run_together(team: Threads, jobs: Sequence[Any], advance: Callable[[int], None]) -> list[Outcome]:
+def _gather(team: Threads, jobs: Sequence[Any], advance: Callable[[int], None]) -> list[Outcome]:
     outcomes = [Outcome()] * len(jobs)
     pending: dict[Future[Any], range] = {}
     finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from smc import arguments
+from smc.batch.executors import Executor
 from smc.batch.jobs import run_jobs
 from smc.data import Data
 from smc.errors import ArgumentError, DataError
@@ -21,7 +22,7 @@ Job = tuple[int, Any, dict[str, Any]]  # its position, its record, and its times
 _FORMS = "records must be a list or a dict of records, or a Data with groups"
 
 
-def run_many(pf: Filter, records: Any, executor: Any = None, *, task: Callable[..., Any] | None = None,
+def run_many(pf: Filter, records: Any, executor: Executor = None, *, task: Callable[..., Any] | None = None,
              times: Any = None, u: Any = None, sensors: Any = None, seed: Any = None,
              **options: Any) -> Any:  # fmt: skip
     """Run a filter on each of many records, each from the prior. The filter itself is left untouched.

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import os
 import pickle
 import threading
 import traceback
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
 
-from smc.errors import SMCError, SMCWarning, UnsupportedError
+from smc.batch.listening import Heard, listening
+from smc.errors import SMCError, UnsupportedError
 from smc.progress import Progress
-
-Heard = tuple[type[Warning], str]
 
 
 class Outcome(NamedTuple):
@@ -31,12 +27,12 @@ def run_batch(
 ) -> list[Outcome]:
     """Run jobs one after another. Once `stop` is set, the running one ends at its next report of progress."""
     outcomes = []
-    with _listener.installed(), Progress(0, "") as mute:  # within a bar, the jobs' own bars do not show
+    with Progress(0, "") as mute:  # within a bar, the jobs' own bars do not show
         mute.stop = stop or mute.stop
         for job in jobs:
             if stop is not None and stop.is_set():
                 break
-            with _listener.listening() as heard:
+            with listening() as heard:
                 try:
                     outcomes.append(Outcome(function(job), None, heard))
                 except Exception as error:
@@ -75,65 +71,3 @@ def _packed(outcome: Outcome) -> bytes:
     except Exception as cause:
         message = f"The job's result cannot be sent back ({cause}). Return plain data, or use threads."
         return pickle.dumps(Outcome(error=UnsupportedError(message)))
-
-
-class _InJob(type):
-    def __subclasscheck__(cls, category: type) -> bool:
-        return _listener.heard is not None and issubclass(category, SMCWarning)
-
-
-class _JobWarning(Warning, metaclass=_InJob):
-    """As a filter's category, it matches our warnings in a thread that is running a job, and nothing else."""
-
-
-class _Listener:
-    """Gathers warnings thread by thread, which `warnings.catch_warnings` cannot. Other threads' are left alone."""
-
-    def __init__(self) -> None:
-        self._lock, self._local, self._users = threading.Lock(), threading.local(), 0
-        self._usual = warnings.showwarning
-
-    @property
-    def heard(self) -> list[Heard] | None:
-        return getattr(self._local, "heard", None)
-
-    @contextlib.contextmanager
-    def listening(self) -> Iterator[list[Heard]]:
-        outer, self._local.heard = self.heard, []
-        try:
-            yield self._local.heard
-        finally:
-            self._local.heard = outer
-
-    @contextlib.contextmanager
-    def installed(self) -> Iterator[None]:
-        with self._lock:
-            self._users += 1
-            if warnings.showwarning != self._show:
-                self._usual, warnings.showwarning = warnings.showwarning, self._show
-            warnings.simplefilter("always", _JobWarning)
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._remove()
-
-    def _remove(self) -> None:
-        if warnings.showwarning == self._show:
-            warnings.showwarning = self._usual
-        with contextlib.suppress(ValueError):
-            warnings.filters.remove(("always", None, _JobWarning, None, 0))  # type: ignore[attr-defined]
-
-    def _show(self, message: Any, category: Any, *place: Any, **options: Any) -> None:
-        if (heard := self.heard) is None:
-            self._usual(message, category, *place, **options)
-        elif (category, str(message)) not in heard:
-            heard.append((category, str(message)))
-
-
-_listener = _Listener()
-if hasattr(os, "register_at_fork"):
-    _lock = _listener._lock
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)

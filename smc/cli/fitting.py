@@ -24,7 +24,7 @@ from smc.data import Data
 from smc.errors import ArgumentError, SMCError, suggestion
 from smc.filters.base import Filter, fresh
 from smc.io.write import write_csv
-from smc.learning.fitted import fit_json
+from smc.learning.results import fit_json
 from smc.model.base import BaseModel
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from smc.compiler.backend import philox
 from smc.compiler.ops import Value
 from smc.compiler.runtime import frame, native
 from smc.compiler.runtime.kernel import Kernel
+from smc.compiler.runtime.lanes import Lane
 from smc.compiler.runtime.native import floats, positions, words
 from smc.engine import registers as at
 from smc.engine.recipe import Layout, reweighed
 from smc.engine.registers import ROW, SCRATCH, SOURCE, TARGET
 from smc.engine.runner import Record
 from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Weigh
-from smc.filters.base import Filter
 from smc.filters.internals import normalised
 from smc.filters.particle import ParticleRecipe
 from smc.model.base import BaseModel
@@ -30,71 +30,77 @@ PATH, SLOT = at.FREE_PORTS, at.FREE_PORTS + 1  # the given path, `(d, T)`; and t
 _SLOT_AT = frame.PORTS + 2 * SLOT
 
 
-class _PathRecipe(ParticleRecipe):
+class GivenPathRecipe(ParticleRecipe):
+    """Its kernels can read `path`, `(T, d)`."""
+
     def __init__(self, model: BaseModel, n_particles: int, path: np.ndarray, *, compile: bool) -> None:
         super().__init__(model, n_particles, compile=compile)
+        self.builder.warn = False
         self._path = np.ascontiguousarray(path.T)
 
     def ports(self, layout: Layout) -> dict[int, np.ndarray]:
         return {PATH: self._path, SLOT: np.zeros(1)}
 
-    def _given(self, lane: Any) -> list[Value]:
+    def _given(self, lane: Lane) -> list[Value]:
         """The path's state at the current row."""
         size, length = self._path.shape
         return [lane.gather(PATH, k, lane.shared(ROW, INDEX), lane.lift(float(length))) for k in range(size)]
 
-    def _particle(self, lane: Any) -> tuple[list[Value], Value]:
+    def _particle(self, lane: Lane) -> tuple[list[Value], Value]:
         *x, log_weight = (lane.read(SOURCE, k) for k in range(len(self._path) + 1))
         return x, log_weight
 
 
-def _write(lane: Any, values: list[Value]) -> None:
+def _write(lane: Lane, values: list[Value]) -> None:
     for k, value in enumerate(values):
         lane.write(TARGET, k, value)
 
 
-class JointRecipe(_PathRecipe):
-    """One particle follows the path, and is weighed by its moves too: the "likelihood" is then p(path, y)."""
+class JointRecipe(GivenPathRecipe):
+    """One particle follows the path, and is weighed by its moves too: the "likelihood" is then
+
+    p(x, y) = p(x_0) prod_t p(x_t | x_t-1) prod_t p(y_t | x_t).
+    """
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
-        def follow(lane: Any, model: BaseModel, step: Step) -> None:
+        def follow(lane: Lane, model: BaseModel, step: Step) -> None:
             (x, log_weight), new = self._particle(lane), self._given(lane)
-            density = 0.0
+            log_move = 0.0
             if situation.kind in (FIRST, MOVE):
-                density = (
-                    model.internals.initial(step) if situation.kind == FIRST else model.internals.transition(x, step)
-                ).log_density(new)
-            (seen,) = lane.guard(density > -math.inf, lambda: [model.internals.log_likelihood(new, step)], [0.0])
-            _write(lane, [*new, reweighed(lane, log_weight, density + seen)])
+                log_move = model.internals.prior(x, step).log_density(new)
+            (seen,) = lane.guard(log_move > -math.inf, lambda: [model.internals.log_likelihood(new, step)], [0.0])
+            _write(lane, [*new, reweighed(lane, log_weight, log_move + seen)])
 
         return Plan([Apply(self.builder.build(follow, situation)), Weigh()])
 
 
-class ConditionalRecipe(_PathRecipe):
+class ConditionalRecipe(GivenPathRecipe):
     """Conditional SMC with ancestor sampling (Lindsten, Jordan and Schoen, 2014).
 
     Before each move the cloud is resampled multinomially. One child, chosen evenly since parents come in order, then
-    gives way to the path, whose ancestor is drawn by weight times the density of the move to it.
+    gives way to the path, x*. Its ancestor is particle i with probability in proportion to
+
+        w_t-1[i] p(x*_t | x_t-1[i]).
+
+    The other particles move and are weighed as in the bootstrap filter.
     """
 
     @property
     def n_clouds(self) -> int:  # type: ignore[override]
         return 3
 
-    def layout(self, situation: Situation, row: Any) -> Layout:
+    def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
         return super().layout(situation, row).reserve("ancestry", scratch=1)
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
-        def bid(lane: Any, model: BaseModel, step: Step) -> None:
+        def bid(lane: Lane, model: BaseModel, step: Step) -> None:
             x, log_weight = self._particle(lane)
-            alive = log_weight > -math.inf
-            (density,) = lane.guard(
-                alive, lambda: [model.internals.transition(x, step).log_density(self._given(lane))], [0.0]
-            )
+            alive, transition = log_weight > -math.inf, model.internals.transition
+            (log_move,) = lane.guard(alive, lambda: [transition(x, step).log_density(self._given(lane))], [0.0])
             # With Gumbel noise, the highest bid is a draw in proportion to the exponentials.
-            lane.write(SCRATCH, 0, log_weight + density - np.log(-np.log(lane.uniform())))
+            lane.write(SCRATCH, 0, log_weight + log_move - np.log(-np.log(lane.uniform())))
 
-        def advance(lane: Any, model: BaseModel, step: Step) -> None:
+        def advance(lane: Lane, model: BaseModel, step: Step) -> None:
             (x, log_weight), follows = self._particle(lane), lane.index == lane.shared(SLOT, 0)
 
             def move_and_weigh() -> list[Value]:
@@ -129,14 +135,6 @@ def _graft(machine: int, constants: int, a: int, b: int) -> int:
 @functools.cache
 def _grafting() -> Kernel:
     return Kernel(native.callable_address(_graft), np.zeros(1), [])
-
-
-def on_path(kind: type[_PathRecipe], model: BaseModel, n_particles: int, path: np.ndarray, seed: int,
-            compile: bool) -> Filter:  # fmt: skip
-    """A filter at the prior that is given `path`, `(T, d)`."""
-    recipe = kind(model, n_particles, path, compile=compile)
-    recipe.builder.warn = False
-    return Filter(recipe, {}, resampling="multinomial", seed=seed, threads=1)
 
 
 def lineage(record: Record, n_particles: int, size: int, rng: np.random.Generator) -> np.ndarray:

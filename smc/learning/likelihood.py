@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from smc import arguments
+from smc.engine.recipe import Recipe
 from smc.engine.runner import Record
 from smc.errors import DataError, FieldError, ImpossibleObservationError, ModelError
 from smc.filters.base import Filter, fresh
+from smc.filters.core import FilterCore, FilterState
 from smc.learning.space import Space
 from smc.progress import Progress
 from smc.timeline import Rows, read_rows
@@ -38,23 +40,41 @@ class Likelihood:
     """
 
     def __init__(self, pf: Filter, rows: Rows, space: Space, **options: Any) -> None:
-        self.pf, self.rows, self.space = fresh(pf), rows, space
-        self.options = {name: value for name, value in options.items() if name in pf.internals.options}
+        self.pf = fresh(pf, **{name: value for name, value in options.items() if name in pf.internals.options})
+        self.rows, self.space = rows, space
         self.n_failures, self.failure = 0, ""
+        self._running: Filter | None = None
+        self._cores: dict[type[Recipe], FilterCore] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_running": None, "_cores": {}}
 
     def filter_at(self, point: np.ndarray, seed: int) -> Filter:
-        return fresh(self.pf, self.space.model_at(point), seed=seed, quiet=True, **self.options)
+        """A filter at the prior. Every call gives the same one, so a `Likelihood` serves one thread."""
+        self._running = self._running or fresh(self.pf, quiet=True)
+        self._running.internals.reset(arguments.key_from(seed))
+        self._running.internals.rebind(self.space.model_at(point))
+        return self._running
 
-    def run(self, pf: Filter, record: Record | None = None) -> float:
+    def core_for(self, recipe: Recipe, seed: int = 0) -> FilterCore:
+        """Likewise for a bare recipe, with multinomial resampling. There is one for each class of recipe."""
+        core = self._cores.get(type(recipe)) or FilterCore(recipe, resampling="multinomial", threads=1)
+        core.set_state(FilterState(arguments.key_from(seed)))
+        core.set_recipe(recipe)
+        return self._cores.setdefault(type(recipe), core)
+
+    def run(self, core: FilterCore, record: Record | None = None) -> float:
+        """The log-likelihood from a filter that is at its prior."""
         with Progress(len(self.rows), "filtering") as progress:  # through which Ctrl-C reaches a thread
-            pf.internals.advance(self.rows, pf.internals.new_reports(self.rows), record, progress=progress)
-        return pf.log_likelihood
+            core.advance(self.rows, core.new_reports(self.rows), record, progress=progress)
+        return core.log_likelihood
 
     def __call__(self, point: np.ndarray, seed: int) -> float:
         """The log-likelihood's estimate, or -inf."""
-        return self.guarded(lambda: self.run(self.filter_at(point, seed)), point)
+        return self.guarded(lambda: self.run(self.filter_at(point, seed).internals), point)
 
     def guarded(self, compute: Callable[[], float], point: np.ndarray) -> float:
+        """`compute()`, or -inf if the model fails at `point`."""
         try:
             with np.errstate(all="ignore"):
                 return compute()
@@ -72,7 +92,7 @@ class Likelihood:
         pf = self.filter_at(point, seed)
         pf.internals.recipe.builder.warn = True
         try:
-            self.run(pf)
+            self.run(pf.internals)
         except ImpossibleObservationError as error:
             return error
         return None
@@ -82,7 +102,7 @@ def new_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**63))
 
 
-def noise_of(values: Any) -> float:
+def noise_of(values: Sequence[float] | np.ndarray) -> float:
     """The standard deviation of repeated estimates at one point, among those that are finite."""
     finite = np.asarray(values, float)[np.isfinite(values)]
     if len(finite) < 2:

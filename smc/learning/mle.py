@@ -12,11 +12,11 @@ import numpy as np
 from smc import arguments
 from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, spell
 from smc.filters.base import Filter, checked_filter
-from smc.learning.fitted import Fit
 from smc.learning.likelihood import Likelihood, key_of, new_seed, noise_of, read_record
 from smc.learning.optimise import Climb, Objective
+from smc.learning.response_surface import Summit
+from smc.learning.results import Fit
 from smc.learning.space import Build, Space, read_bounds
-from smc.learning.surface import Summit
 from smc.progress import Progress
 
 _MOST_PARAMETERS = 30  # the surface has a term for each pair

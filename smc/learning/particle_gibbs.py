@@ -10,18 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from smc import arguments, mcmc
+from smc import arguments
+from smc.batch import Executor
 from smc.distributions import Distribution
+from smc.engine.recipe import Layout
 from smc.errors import ArgumentError, ImpossibleObservationError, ModelError, SMCWarning, UnsupportedError
 from smc.filters.base import Filter, checked_filter
-from smc.filters.core import past_row
+from smc.filters.core import FilterCore, past_row
 from smc.filters.particle import ParticleFilter
-from smc.learning.chain import Chain, Kept, sample
-from smc.learning.csmc import ConditionalRecipe, JointRecipe, lineage, on_path
-from smc.learning.likelihood import Likelihood, key_of, new_seed, read_record
-from smc.learning.posterior import Posterior
+from smc.learning.csmc import ConditionalRecipe, GivenPathRecipe, JointRecipe, lineage
+from smc.learning.likelihood import new_seed, read_record
+from smc.learning.particle_mcmc import ParameterChain, sample
+from smc.learning.results import Posterior
 from smc.learning.space import Build, Prior
-from smc.mcmc.tuning import WalkTuner
+from smc.mcmc.driver import Draws
+from smc.mcmc.random_walk import ChainState, RandomWalk
 
 _PASSES = 2  # over the parameters, for each path
 _NUDGES = (1e-7, 1e-5, 1e-4)  # relative; the larger ones pass the round-off that a singular density forgives
@@ -38,7 +41,7 @@ _HARMLESS = {  # the default of each option, and the value that the conditional 
 def particle_gibbs(pf: Filter, y: Any, *, prior: Mapping[str, Distribution], n_draws: int = 2000, n_chains: int = 4,
                    n_warmup: int | None = None, build: Build | None = None, start: Mapping[str, Any] | None = None,
                    keep_paths: bool = False, times: Any = None, u: Any = None, sensors: Any = None,
-                   executor: Any = None, seed: Any = None) -> Posterior:  # fmt: skip
+                   executor: Executor = None, seed: Any = None) -> Posterior:  # fmt: skip
     """The posterior of the parameters, by particle Gibbs with ancestor sampling (Lindsten, Jordan and Schoen, 2014).
 
     Each iteration draws a path of the states by conditional SMC, then each parameter given that path by Metropolis
@@ -58,120 +61,107 @@ def particle_gibbs(pf: Filter, y: Any, *, prior: Mapping[str, Distribution], n_d
         )
         warnings.warn(message, SMCWarning, stacklevel=2)
     plain = ParticleFilter(pf.model, pf.n_particles, compile=pf.internals.options["compile"], threads=1)
-    plain.internals.reset(key_of(pf, seed))
-    return sample(GibbsChain, plain, read_record(y, times, u, sensors), Prior(prior, pf.model, build, start),
+    plain.internals.reset(pf.internals.key)
+    return sample(ParticleGibbs, plain, read_record(y, times, u, sensors), Prior(prior, pf.model, build, start),
                   n_draws=n_draws, n_chains=n_chains, n_warmup=n_warmup, keep_paths=keep_paths, executor=executor,
-                  seed=None, check=_check_density)  # fmt: skip
+                  seed=seed)  # fmt: skip
 
 
-def _drawn_path(likelihood: Likelihood, pf: Filter, rng: np.random.Generator) -> np.ndarray:
-    runner, length = pf.internals.start(past_row(likelihood.rows, 0)), len(likelihood.rows)
-    what = f"The history of {length:,} steps of {pf.n_particles:,} particles"
-    arguments.require_memory(runner.record_bytes(length), what, "use fewer particles; a few dozen are enough")
-    likelihood.run(pf, record := runner.new_record(length))
-    return lineage(record, pf.n_particles, runner.layout.n_rows, rng)
+class ParticleGibbs(ParameterChain):
+    """Andrieu, Doucet and Holenstein (2010), section 2.4.3. At theta and a path x of the states, `(T, d)`:
 
-
-def _log_joint(likelihood: Likelihood, point: np.ndarray, path: np.ndarray) -> float:
-    model, compile = likelihood.space.model_at(point), likelihood.pf.internals.options["compile"]
-    return likelihood.run(on_path(JointRecipe, model, 1, path, 0, compile))
-
-
-def _check_density(likelihood: Likelihood, start: np.ndarray) -> None:
-    pinned = []
-    try:
-        with contextlib.suppress(ImpossibleObservationError):
-            path = _drawn_path(likelihood, likelihood.filter_at(start, 0), np.random.default_rng(0))
-            _log_joint(likelihood, start, path)
-            pinned = [
-                label for k, label in enumerate(likelihood.space.labels) if _is_pinned(likelihood, start, k, path)
-            ]
-    except UnsupportedError as error:
-        raise UnsupportedError(f"particle_gibbs needs the density of a path. {error} Or use pmmh.") from None
-    if pinned:
-        raise UnsupportedError(
-            f"particle_gibbs cannot move {', '.join(pinned)}: a parameter that enters a part of the model with no noise"
-            " is fixed exactly by a path of the states. Use pmmh, or give that part some noise."
-        )
-
-
-def _is_pinned(likelihood: Likelihood, point: np.ndarray, k: int, path: np.ndarray) -> bool:
-    """Whether the path rules out a change, either way, in parameter k that is too small for the data to notice."""
-    support = likelihood.space.support
-    free = support.to_line(point)
-
-    def is_ruled_out(other: np.ndarray) -> bool:
-        return likelihood.guarded(lambda: _log_joint(likelihood, other, path), other) == -math.inf
-
-    for nudge in _NUDGES:
-        step = nudge * max(abs(free[k]), 1.0) * np.eye(len(free))[k]
-        sides = support.from_line(np.array([free - step, free + step]))
-        if all(map(is_ruled_out, sides)):
-            return any(abs(likelihood(side, 0) - likelihood(point, 0)) < 0.01 for side in sides)
-    return False
-
-
-class GibbsChain(Chain):
-    """A path given the parameters, then each parameter given the path and the others."""
+    1. run conditional SMC at theta, with one particle held to x, and draw a new x from its particles' lines;
+    2. update each component of theta by random-walk steps on the density p(theta) p(x, y | theta).
+    """
 
     method = "particle_gibbs"
     statistics = ("accepted", "lp", "renewed")
 
-    def begin(self, starts: Iterator[np.ndarray], spread: np.ndarray, n_warmup: int) -> None:
-        self._spread = spread
-        self._tuners = [WalkTuner(one, 1, _PASSES * n_warmup) for one in spread[:, None]]
-        for start in starts:
-            self._free = self.support.to_line(start)
-            if self.prior.log_density(point := self.support.from_line(self._free)) > -math.inf:
+    def begin(self, starts: Iterator[np.ndarray], n_warmup: int) -> None:
+        d = len(self.spread)
+        self.walks = [RandomWalk(self.spread[[k]], 1, _PASSES * n_warmup, [k], conditional=True) for k in range(d)]
+        for free in starts:
+            self.free = free
+            theta = self.prior.space.support.from_line(free[0])
+            if self.prior.log_density(theta) > -math.inf:
                 with contextlib.suppress(ImpossibleObservationError, ModelError):
-                    pf = self.likelihood.filter_at(point, new_seed(self.rng))
-                    self._path = _drawn_path(self.likelihood, pf, self.rng)
+                    self._draw_path(self.likelihood.filter_at(theta, new_seed(self.rng)).internals, self.rng)
                     return
 
-    def step(self, keep: bool) -> Kept:
-        old, pf = self._path, self.likelihood.pf
-        model = self.prior.space.model_at(self.support.from_line(self._free))
-        conditional = on_path(
-            ConditionalRecipe, model, pf.n_particles, old, new_seed(self.rng), pf.internals.options["compile"]
-        )
-        self._path = _drawn_path(self.likelihood, conditional, self.rng)
-        self._height = self._log_density(self._free)
-        taken = [self._update(k) for _ in range(_PASSES) for k in range(len(self._free))]
+    def iterate(self, keep_path: bool) -> Draws:
+        space, old = self.prior.space, self.path
+        theta = space.support.from_line(self.free[0])
+        conditional = self._along_path(ConditionalRecipe, self.likelihood.pf.n_particles, theta, new_seed(self.rng))
+        layout = self._draw_path(conditional, self.rng)
+        state = self._given_path(self.free)
+        accepted = [walk.step(state, self._given_path, self.rng) for walk in self.walks * _PASSES]
+        self.free = state.points
         draw = {
-            "point": self.support.from_line(self._free),
-            "accepted": np.mean(taken),
-            "lp": self._height - float(self.support.log_jacobian(self._free)),
-            "renewed": (self._path != old).any(1).mean(),
+            "point": space.support.from_line(self.free),
+            "accepted": np.mean(accepted, axis=0),
+            "lp": state.log_densities - space.support.log_jacobian(self.free),
+            "renewed": np.array([(self.path != old).any(1).mean()]),
         }
-        if not (keep and self.keep_paths):
-            return draw
-        layout = conditional.internals.start(past_row(self.likelihood.rows, 0)).layout
-        modes = {"modes": self._path[:, layout.mode_row].astype(int)} if layout.mode_names else {}
-        return draw | {"path": self._path[:, : layout.size]} | modes
+        if keep_path:
+            draw["path"] = self.path[None, :, : layout.size]
+            if layout.mode_names:
+                draw["modes"] = self.path[None, :, layout.mode_row].astype(int)
+        return draw
+
+    def _draw_path(self, core: FilterCore, rng: np.random.Generator) -> Layout:
+        """Run a filter from its prior, and take one line of its particles as `path`. Gives the states' layout."""
+        length, n = len(self.likelihood.rows), core.recipe.n_particles
+        runner = core.start(past_row(self.likelihood.rows, 0))
+        what = f"The history of {length:,} steps of {n:,} particles"
+        arguments.require_memory(runner.record_bytes(length), what, "use fewer particles; a few dozen are enough")
+        record = runner.new_record(length)
+        self.likelihood.run(core, record)
+        self.path = lineage(record, n, runner.layout.n_rows, rng)
+        return runner.layout
+
+    def _given_path(self, free: np.ndarray) -> ChainState:
+        return ChainState(free, np.array([self.prior.log_posterior(free[0], self._log_joint)]))
+
+    def _log_joint(self, theta: np.ndarray) -> float:
+        """log p(path, y | theta), or -inf."""
+        return self.likelihood.guarded(lambda: self.likelihood.run(self._along_path(JointRecipe, 1, theta)), theta)
+
+    def _along_path(self, kind: type[GivenPathRecipe], n: int, theta: np.ndarray, seed: int = 0) -> FilterCore:
+        compile = self.likelihood.pf.internals.options["compile"]
+        recipe = kind(self.prior.space.model_at(theta), n, self.path, compile=compile)
+        return self.likelihood.core_for(recipe, seed)
+
+    def check(self) -> None:
+        try:
+            self._draw_path(self.likelihood.filter_at(self.start, 0).internals, np.random.default_rng(0))
+            self.likelihood.run(self._along_path(JointRecipe, 1, self.start))
+        except ImpossibleObservationError:
+            return
+        except UnsupportedError as error:
+            raise UnsupportedError(f"particle_gibbs needs the density of a path. {error} Or use pmmh.") from None
+        if pinned := [label for k, label in enumerate(self.prior.space.labels) if self._is_pinned(k)]:
+            raise UnsupportedError(
+                f"particle_gibbs cannot move {', '.join(pinned)}: a parameter that enters a part of the model with no"
+                " noise is fixed exactly by a path of the states. Use pmmh, or give that part some noise."
+            )
+
+    def _is_pinned(self, k: int) -> bool:
+        """Whether the path rules out a change, either way, in parameter k that is too small for the data to notice."""
+        support = self.prior.space.support
+        free = support.to_line(self.start)
+        for nudge in _NUDGES:
+            step = nudge * max(abs(free[k]), 1.0) * np.eye(len(free))[k]
+            sides = support.from_line(np.array([free - step, free + step]))
+            if all(self._log_joint(side) == -math.inf for side in sides):
+                return any(abs(self.likelihood(side, 0) - self.likelihood(self.start, 0)) < 0.01 for side in sides)
+        return False
 
     def remedy(self, points: np.ndarray) -> str | None:
-        jumps = np.diff(self.support.to_line(points), axis=1)
-        creeping = np.sqrt((jumps**2).sum(axis=(0, 1))) < _CREEPING * self._spread * math.sqrt(jumps[..., 0].size)
+        jumps = np.diff(self.prior.space.support.to_line(points), axis=1)
+        creeping = np.sqrt((jumps**2).sum(axis=(0, 1))) < _CREEPING * self.spread * math.sqrt(jumps[..., 0].size)
         if not creeping.any():
             return None
         return (
             f"A path of the states all but fixes {', '.join(np.array(self.prior.space.labels)[creeping])}, as when a"
             " parameter enters a part of the model with little or no noise; use pmmh."
         )
-
-    def _log_density(self, free: np.ndarray) -> float:
-        point = self.support.from_line(free)
-        if (log_prior := self.prior.log_density(point)) == -math.inf:
-            return log_prior
-        log_joint = self.likelihood.guarded(lambda: _log_joint(self.likelihood, point, self._path), point)
-        return log_prior + float(self.support.log_jacobian(free)) + log_joint
-
-    def _update(self, k: int) -> bool:
-        tuner, free = self._tuners[k], self._free.copy()
-        free[k] += tuner.steps(self.rng.standard_normal((1, 1))).item()
-        height = self._log_density(free)
-        # The steps must suit the narrow law given the path, not the spread of the draws, so the tuner is shown none.
-        tuner.learn(np.zeros(1), log_ratio := height - self._height)
-        if accepted := bool(mcmc.accepts(log_ratio, self.rng.random())):
-            self._free, self._height = free, height
-        return accepted

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from smc.distributions import Distribution
-from smc.errors import ArgumentError, FieldError, UnsupportedError, spell, suggestion
+from smc.errors import ArgumentError, FieldError, ModelError, UnsupportedError, spell, suggestion
 from smc.mcmc.support import Support
 from smc.model.base import BaseModel
 
@@ -71,7 +71,7 @@ class Space:
 class Prior:
     """Independent distributions by name. One over a scalar serves each component of a vector."""
 
-    def __init__(self, prior: Any, model: BaseModel, build: Build | None, start: Any) -> None:
+    def __init__(self, prior: Mapping[str, Distribution], model: BaseModel, build: Build | None, start: Any) -> None:
         if not isinstance(prior, Mapping) or not prior:
             raise ArgumentError(f"prior must be a dict such as {{'rho': Uniform(-1, 1)}}; got {prior!r:.80}.")
         self._parts = dict(prior)
@@ -80,17 +80,22 @@ class Prior:
     def log_density(self, point: np.ndarray) -> float:
         values, total = point.tolist(), 0.0
         with np.errstate(all="ignore"):
-            for part, at in zip(self._parts.values(), self.space.slices.values(), strict=True):
-                total += sum(
-                    part.internals.log_density(values[k : k + part.size]) for k in range(at.start, at.stop, part.size)
-                )
+            for name, at in self.space.slices.items():
+                part = self._parts[name].internals
+                total += sum(part.log_density(values[k : k + part.size]) for k in range(at.start, at.stop, part.size))
+        if not total < math.inf:
+            raise ModelError(f"The prior's log density is {total} at {self.space.describe(point)}.")
         return float(total)
+
+    def log_posterior(self, free: np.ndarray, log_likelihood: Callable[[np.ndarray], float]) -> float:
+        """The unnormalised log density of a free point `(d,)`. The likelihood is not asked outside the prior."""
+        point = self.space.support.from_line(free)
+        log_prior = self.log_density(point) + float(self.space.support.log_jacobian(free))
+        return log_prior if log_prior == -math.inf else log_prior + log_likelihood(point)
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
         shapes = self.space.shapes
-        draws = [
-            part.sample(rng, shapes[name] if part.internals.scalar else None) for name, part in self._parts.items()
-        ]
+        draws = [one.sample(rng, shapes[name] if one.internals.scalar else None) for name, one in self._parts.items()]
         return np.concatenate([np.ravel(draw) for draw in draws])
 
 

@@ -6,13 +6,12 @@ import functools
 import html
 import inspect
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smc.errors import ArgumentError, ConvergenceWarning, UnsupportedError, suggestion
+from smc.errors import ArgumentError, UnsupportedError, suggestion
 from smc.mcmc import diagnostics
 
 if TYPE_CHECKING:
@@ -109,10 +108,6 @@ class Chains:
         if count := int(np.sum(self.stats.get("diverging", 0))):
             found.append(f"{count} trajectories diverged; give bounds, or raise target_acceptance.")
         return found
-
-    def _warn(self, stacklevel: int) -> None:
-        if problems := self.problems():
-            warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=stacklevel + 1)
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, names: Sequence[str] | str | None = None,
              figure: Figure | None = None) -> Figure:  # fmt: skip

@@ -19,7 +19,10 @@ FEWEST_DRAWS = 4
 
 
 def rhat(draws: ArrayLike) -> Any:
-    """Rank-normalised split R-hat of `(chains, draws)`. Above 1.01, the chains disagree in location or in spread."""
+    """Rank-normalised split R-hat of `(chains, draws)`. It is near 1 if the chains agree in location and spread.
+
+    The paper asks for 1.01 or less in a final answer; the samplers here warn above 1.05.
+    """
 
     def single(chains: np.ndarray) -> float:
         halves = _split(chains)

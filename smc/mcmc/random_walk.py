@@ -1,78 +1,101 @@
-"""One random-walk Metropolis chain on a log density that may be a noisy estimate."""
+"""The Metropolis-Hastings step of chains that run in NumPy, and the adaptive random walk that is built on it.
+
+Everything here moves n chains, or particles, at once.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from smc.errors import ArgumentError, ModelError
 from smc.mcmc.accept import accepts
-from smc.mcmc.support import Support
-from smc.mcmc.tuning import WalkTuner
+from smc.mcmc.tuning import Tuner
+
+Block = slice | list[int]  # some of a point's components
 
 
-class Draw(NamedTuple):
-    point: np.ndarray
-    log_density: float
-    payload: Any
-    accepted: bool
+@dataclass
+class ChainState:
+    """`points` `(n, d)` with their `log_densities` `(n,)`, and any `extras` `(n,)` that were found along with those.
 
-
-class RandomWalk:
-    """A pseudo-marginal chain (Andrieu and Roberts, 2009), advanced by `step` or `run`.
-
-    `evaluate(x)` gives `(log_density, payload)` for a point `(d,)` strictly inside `support`. It runs once for each
-    proposal and never again for the current point, so an unbiased estimate of the density leaves the chain exact.
-    The walk is on the line that `support` maps to, where `spread` is a first guess at the target's standard
-    deviations. `noise` is roughly the standard deviation of the estimate of the log density, or 0 if it is exact.
-
-    `draws` grows by one whole `Draw` for each step after the warm-up, so a chain can be stopped at any time.
+    The current point is never evaluated again. So the density may be an unbiased estimate, and the chain is still
+    exact (Andrieu and Roberts, 2009).
     """
 
-    def __init__(self, evaluate: Callable[[np.ndarray], tuple[float, Any]], start: ArrayLike,
-                 rng: np.random.Generator, *, n_warmup: int, support: Support | None = None, spread: ArrayLike = 0.1,
-                 noise: float = 0.0) -> None:  # fmt: skip
-        point = np.array(start, float, ndmin=1)
-        self._evaluate, self._rng = evaluate, rng
-        self._support = support or Support(np.full(len(point), -math.inf), math.inf)
-        self.tuner = WalkTuner(np.full(len(point), spread, float), 1, n_warmup, noise)
-        self.draws: list[Draw] = []
-        if not self._support.contains(point):
-            raise ArgumentError(f"The start {point.tolist()} is not strictly inside the bounds; start within them.")
-        self._free = self._support.to_line(point)
-        self.current, self._height = self._visit(self._free)
-        if self._height == -math.inf:
-            raise ArgumentError(f"The start {point.tolist()} has zero density; start where the target is positive.")
+    points: np.ndarray
+    log_densities: np.ndarray
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def _visit(self, free: np.ndarray) -> tuple[Draw, float]:
-        point = self._support.from_line(free)
-        log_density, payload = self._evaluate(point)
-        if not log_density < math.inf:
-            raise ModelError(f"The log density is {log_density} at {point.tolist()}; it must be finite or -inf.")
-        return Draw(point, log_density, payload, True), log_density + float(self._support.log_jacobian(free))
 
-    def step(self) -> Draw:
-        """Propose once, and give the draw at which the chain then stands."""
-        tuner = self.tuner
-        free = self._free + tuner.steps(self._rng.standard_normal((1, len(self._free))))[0]
-        proposed, height = self._visit(free)
-        log_ratio = height - self._height
-        if accepts(log_ratio, self._rng.random()):
-            self._free, self.current, self._height = free, proposed, height
+Evaluate = Callable[[np.ndarray], ChainState]  # the target, at points `(n, d)`
+
+
+def metropolis_hastings(
+    state: ChainState, proposed: ChainState, rng: np.random.Generator, log_correction: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move `state` to `proposed` where that is accepted. Gives where it was, and the log acceptance ratios.
+
+    `log_correction` is log q(x | x') - log q(x' | x), which is 0 for a symmetric proposal.
+    """
+    log_ratios = proposed.log_densities - state.log_densities + log_correction
+    accepted = accepts(log_ratios, rng.random(len(log_ratios)))
+    np.copyto(state.points, proposed.points, where=accepted[:, None])
+    np.copyto(state.log_densities, proposed.log_densities, where=accepted)
+    for name, values in state.extras.items():
+        np.copyto(values, proposed.extras[name], where=accepted)
+    return accepted, log_ratios
+
+
+def random_walk_step(
+    state: ChainState, evaluate: Evaluate, jumps: np.ndarray, rng: np.random.Generator, block: Block = slice(None)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Metropolis et al. (1953): propose x' = x + jump in the components `block`, where -jump is as likely as jump."""
+    points = state.points.copy()
+    points[:, block] += jumps
+    return metropolis_hastings(state, evaluate(points), rng)
+
+
+class RandomWalk(Tuner):
+    """A normal random walk that learns its jumps during its first `n_warmup` steps, and is fixed from then on.
+
+    It moves the d components `block`, whose standard deviations `spread` `(d,)` guesses. It aims for the acceptance
+    rate 0.234 + 0.206 / d, from a size of 2.38 / sqrt(d) (Roberts, Gelman and Gilks, 1997). It first moves one
+    component at a time, for at most the share `scouting` of the warm-up, which finds scales many orders apart.
+
+    `noise` is the standard deviation of the log density's estimate, if it is one. Noise lowers the best acceptance
+    rate (Sherlock, Thiery, Roberts and Rosenthal, 2015); shorter jumps cannot win that back, so they have a floor.
+    A `conditional` target is far narrower than the spread of the draws, so only the acceptance rate is learnt from.
+    """
+
+    def __init__(self, spread: np.ndarray, n_chains: int, n_warmup: int, block: Block = slice(None), *,
+                 noise: float = 0.0, scouting: float = 0.25, conditional: bool = False) -> None:  # fmt: skip
+        d = len(spread)
+        noise = min(noise, 3.0)
+        rate = (0.234 + 0.206 / d) / 0.234 * math.erfc(math.sqrt((2.38**2 + 2 * noise**2) / 8))
+        super().__init__(spread, n_chains, n_warmup, acceptance=rate, ideal=2.38 / math.sqrt(d), cost=d)
+        self._block = block
+        self._conditional = conditional
+        self._least = 0.7 * self._ideal if noise else 0.0
+        self._scouting = min(40 * d, int(scouting * n_warmup))
+        self._tolerated = -(2 + noise + noise**2)  # a fall in the log density that noise alone can seldom explain
+
+    def step(self, state: ChainState, evaluate: Evaluate, rng: np.random.Generator) -> np.ndarray:
+        """Propose once for each chain. Gives which of them moved, `(chains,)`."""
+        normals = rng.standard_normal((len(self.size), len(self.factor)))
+        if self._seen < self._scouting:
+            jumps = 4.0 * normals * self.factor[self._seen % len(self.factor)]
         else:
-            self.current = self.current._replace(accepted=False)
-        if tuner.warming:
-            tuner.learn(self._free, log_ratio)
-        else:
-            self.draws.append(self.current)
-        return self.current
+            jumps = self.size[:, None] * (normals @ self.factor.T)
+        accepted, log_ratios = random_walk_step(state, evaluate, jumps, rng, self._block)
+        self.learn(0.0 if self._conditional else state.points[:, self._block], log_ratios)
+        return accepted
 
-    def run(self, n_draws: int, stop: Callable[[], bool] = lambda: False) -> list[Draw]:
-        """Step until there are `n_draws` draws after the warm-up, or until `stop()`, asked before each step."""
-        while len(self.draws) < n_draws and not stop():
-            self.step()
-        return self.draws
+    def _adjust(self, log_ratios: np.ndarray) -> None:
+        if self._seen > self._scouting:
+            return super()._adjust(log_ratios)
+        turn, k = divmod(self._seen - 1, len(self.factor))
+        self.factor[k, k] *= math.exp((np.mean(log_ratios > self._tolerated) - 0.45) * 3 / math.sqrt(1 + turn / 2))
+        self._shaped = self._seen

@@ -5,10 +5,11 @@ from smc.mcmc.diagnostics import effective_sample_size, rhat, standard_error
 from smc.sampling.bayes_net import BayesNet
 from smc.sampling.direct import chernoff_sample_size, expectation, hoeffding_sample_size, integrate, inverse_transform
 from smc.sampling.estimates import Estimate, Sample
+from smc.sampling.gibbs import gibbs
 from smc.sampling.hmc import hamiltonian
 from smc.sampling.importance import importance, importance_resampling
 from smc.sampling.markov_field import MarkovField
-from smc.sampling.metropolis import gibbs, metropolis
+from smc.sampling.metropolis import metropolis
 from smc.sampling.rejection import adaptive_rejection, rejection
 from smc.sampling.tempering import anneal, tempered
 

@@ -16,7 +16,7 @@ from smc.progress import Progress
 from smc.sampling import factors
 from smc.sampling.estimates import Estimate, warn_if_few
 from smc.sampling.functions import generator
-from smc.sampling.markov_field import CHUNK, Answer, Gibbs, Graph, read_table
+from smc.sampling.markov_field import CHUNK, Answer, BlockedGibbs, Graph, read_table
 
 _METHODS = ("likelihood_weighting", "rejection", "gibbs")
 _MOST_DRAWS = 10**9  # to reach a total weight
@@ -73,7 +73,7 @@ class BayesNet:
         if method == "gibbs":
             states, log_weights = _forward(graph, clamped, max(CHUNK // 16 // len(clamped), 4), rng)
             guesses = states[np.argsort(-log_weights - rng.gumbel(size=len(states)))[:4]]  # drawn by weight
-            return Gibbs(graph, clamped, rng).query(asked, n, list(guesses))
+            return BlockedGibbs(graph, clamped, rng).query(asked, n, list(guesses))
         tally = _Tally(graph, asked, clamped, method == "rejection")
         tally.fill(n, rng) if total_weight is None else tally.fill_to(total_weight, rng)
         return tally.answer()

@@ -15,14 +15,14 @@ from smc.distributions import Uniform
 from smc.errors import ArgumentError, ModelError
 from smc.mcmc.support import Support
 from smc.sampling.estimates import Estimate, Sample
-from smc.sampling.functions import Function, Law, generator
+from smc.sampling.functions import AnyDistribution, Function, generator
 
 _BATCH = 1 << 16
 
 
 def expectation(function: Callable[[Any], Any], distribution: Any, *, n: int = 100_000, seed: Any = None) -> Estimate:
     """The mean of `function(x)`, a number or an array, over `n` draws from `distribution`. Memory is constant."""
-    law, rng, n = Law(distribution, "distribution"), generator(seed), whole(n, "n", 2)
+    law, rng, n = AnyDistribution(distribution, "distribution"), generator(seed), whole(n, "n", 2)
     evaluate = None
     mean: Any = 0.0
     squares: Any = 0.0

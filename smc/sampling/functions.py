@@ -203,7 +203,7 @@ def agree(a: np.ndarray, b: np.ndarray) -> bool:
     return np.allclose(a, b, rtol=1e-9, atol=1e-12 * scale, equal_nan=True)
 
 
-class Law:
+class AnyDistribution:
     """One of `smc.distributions`, or a frozen distribution of SciPy's."""
 
     def __init__(self, distribution: Any, name: str) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from smc.arguments import whole
 from smc.errors import ArgumentError, DegeneracyWarning
 from smc.sampling.estimates import Estimate, Sample, average, warn_if_few
-from smc.sampling.functions import Law, LogDensity, generator
+from smc.sampling.functions import AnyDistribution, LogDensity, generator
 
 
 class ImportanceSample(Sample):
@@ -49,7 +49,7 @@ def importance_resampling(log_density: Callable[[Any], Any], proposal: Any, *, n
 
 
 def _weighted(log_density: Callable[[Any], Any], proposal: Any, n: int, rng: np.random.Generator) -> ImportanceSample:
-    law = Law(proposal, "proposal")
+    law = AnyDistribution(proposal, "proposal")
     points = law.sample(rng, n)
     target = LogDensity(log_density, points, "log_density")
     log_weights = target(points) - law.logpdf(points)

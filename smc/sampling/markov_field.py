@@ -113,7 +113,7 @@ class Graph:
         return Answer(p.reshape(self.shape(asked)), errors.reshape(self.shape(asked)), n, log_evidence)
 
 
-class Gibbs:
+class BlockedGibbs:
     """Draws each variable given its Markov blanket (Geman and Geman, 1984).
 
     Zeros in a table can wall a chain in. Variables that zeros tie together are therefore drawn as one block, which
@@ -227,14 +227,14 @@ class MarkovField:
     ) -> Answer:
         """The distribution of a variable, or of a list of them, from about `n` Gibbs sweeps over four chains."""
         asked = self._graph.asked(variable)
-        return Gibbs(self._graph, self._graph.clamped(evidence), generator(seed)).query(asked, whole(n, "n"))
+        return BlockedGibbs(self._graph, self._graph.clamped(evidence), generator(seed)).query(asked, whole(n, "n"))
 
     def sample(self, n_draws: int = 1000, evidence: Mapping[Any, int] | None = None, *, n_chains: int = 4,
                n_warmup: int = 500, seed: Any = None) -> Chains:  # fmt: skip
         """Gibbs sweeps; the result's `.samples[name]` is `(chains, draws)`."""
         n_draws, n_chains = whole(n_draws, "n_draws"), whole(n_chains, "n_chains")
         require_memory(24 * n_chains * n_draws * len(self.variables), "The draws", "lower n_draws, or use query")
-        gibbs = Gibbs(self._graph, self._graph.clamped(evidence), generator(seed))
+        gibbs = BlockedGibbs(self._graph, self._graph.clamped(evidence), generator(seed))
         starts = [gibbs.start(whole(n_warmup, "n_warmup", 0)) for _ in range(n_chains)]
         draws = np.array([np.concatenate(list(gibbs.run(state, n_draws))) for state in starts])
         gibbs.warn_if_walled(3)

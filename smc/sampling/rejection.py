@@ -14,7 +14,7 @@ from smc.arguments import require_memory, whole
 from smc.errors import ArgumentError, ModelError
 from smc.mcmc.support import Support
 from smc.sampling.estimates import Estimate, Sample
-from smc.sampling.functions import Law, LogDensity, generator
+from smc.sampling.functions import AnyDistribution, LogDensity, generator
 
 _BATCH = 1 << 16
 _MOST_PROPOSALS = 10**9
@@ -28,7 +28,7 @@ def rejection(
 
     A proposal that breaks that envelope is an error. The result has `.acceptance_rate` and `.log_evidence`.
     """
-    law, rng, n = Law(proposal, "proposal"), generator(seed), whole(n, "n")
+    law, rng, n = AnyDistribution(proposal, "proposal"), generator(seed), whole(n, "n")
     if not isinstance(log_bound, numbers.Real) or not math.isfinite(log_bound):
         raise ArgumentError(f"log_bound must be a finite number; got {log_bound!r}.")
     target, kept, found, tried = None, [], 0, 0

@@ -1,10 +1,10 @@
-"""The target of a set of Markov chains, and the loop that runs them."""
+"""A user's log density, and the chains that sample it."""
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,33 +12,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smc.arguments import require_memory, whole
-from smc.errors import ArgumentError, ModelError
+from smc.errors import ArgumentError, ConvergenceWarning, ModelError
 from smc.mcmc.chains import Chains
 from smc.mcmc.diagnostics import FEWEST_DRAWS
+from smc.mcmc.driver import Draws, Driver, Sampler
+from smc.mcmc.random_walk import ChainState
 from smc.mcmc.support import Support
-from smc.progress import Progress
 from smc.sampling.functions import LogDensity
 
-
-@dataclasses.dataclass
-class State:
-    """Where the chains stand: free points `(chains, d)`, and their log densities `(chains,)`."""
-
-    points: np.ndarray
-    heights: np.ndarray
-
-    def take(self, accepted: np.ndarray, points: np.ndarray, heights: np.ndarray) -> None:
-        np.copyto(self.points, points, where=accepted[:, None])
-        np.copyto(self.heights, heights, where=accepted)
+PointFunction = Callable[[Any], Any]  # a user's, of a number or a vector
 
 
-Advance = Callable[[bool], dict[str, Any]]  # moves every chain once, told if it is warm-up; gives the step's stats
+class Target(Sampler):
+    """A user's log density, as one of free points `(n, d)`, on which the bounds are out of reach.
 
+    `state` is where the chains stand, and `sample` is given the Markov kernel that moves it.
+    """
 
-class Target:
-    """A user's log density, as one of free points `(n, d)`, on which the bounds are out of reach."""
-
-    def __init__(self, log_density: Any, start: ArrayLike, n_chains: int, *, bounds: Any = None,
+    def __init__(self, log_density: PointFunction, start: ArrayLike, n_chains: int, *, bounds: Any = None,
                  names: Sequence[str] | None = None, compile: bool = True) -> None:  # fmt: skip
         points, self.scalar = _starts(start, whole(n_chains, "n_chains"))
         self.n_chains, self.d = points.shape
@@ -48,19 +39,17 @@ class Target:
         self.support = None if bounds is None else Support.from_bounds(bounds, self.d)
         if self.support and not self.support.contains(points).all():
             raise ArgumentError(f"The start {start!r} must lie strictly within the bounds {bounds!r}.")
-        self.state = State(self.support.to_line(points) if self.support else points, np.zeros(self.n_chains))
-        if log_density is None:
-            return
+        self.state = ChainState(self.support.to_line(points) if self.support else points, np.zeros(self.n_chains))
         self.density = self._read(log_density, compile)
         self.density.rule += "; or give metropolis or hamiltonian bounds="
-        self.state.heights = self(self.state.points)
-        if self.state.heights.min() == -math.inf:
+        self.state = self.evaluate(self.state.points)
+        if self.state.log_densities.min() == -math.inf:
             raise ArgumentError(
-                f"The start {self.density.show(points[self.state.heights.argmin()])} has zero density"
+                f"The start {self.density.show(points[self.state.log_densities.argmin()])} has zero density"
                 f"{self.density.refusal}; start where log_density is finite."
             )
 
-    def _read(self, log_density: Any, compile: bool) -> LogDensity:
+    def _read(self, log_density: PointFunction, compile: bool) -> LogDensity:
         """A point of one component is passed as the start was written, or else in the form that the function takes."""
         try:
             return LogDensity(log_density, self.as_given(self.state.points), "log_density", compile)
@@ -76,29 +65,26 @@ class Target:
         points = self.support.from_line(free) if self.support else free
         return points[:, 0] if self.scalar else points
 
-    def __call__(self, free: np.ndarray, *, checked: bool = True) -> np.ndarray:
-        heights = (self.density if checked else self.density.unchecked)(self.as_given(free))
-        return heights + self.support.log_jacobian(free) if self.support else heights
+    def evaluate(self, free: np.ndarray, *, checked: bool = True) -> ChainState:
+        """Unless `checked`, NaN and infinity are let through."""
+        values = (self.density if checked else self.density.unchecked)(self.as_given(free))
+        return ChainState(free, values + self.support.log_jacobian(free) if self.support else values)
 
-    def run(self, advance: Advance, n_draws: int, n_warmup: int, label: str) -> Chains:
-        """Warm up and draw; warn if the draws cannot be trusted."""
-        n_draws, state = whole(n_draws, "n_draws", FEWEST_DRAWS), self.state
+    def step(self, warming: bool) -> Draws:
+        return self._kernel(warming) | {"point": self.state.points}
+
+    def sample(self, kernel: Callable[[bool], Draws], n_draws: int, n_warmup: int, label: str) -> Chains:
+        """Warm up and draw; warn if the draws cannot be trusted. `kernel(warming)` gives a step's statistics."""
+        n_draws = whole(n_draws, "n_draws", FEWEST_DRAWS)
         require_memory(8 * self.n_chains * n_draws * (2 * self.d + 12), "The draws", "lower n_draws or n_chains")
-        samples, stats = np.empty((self.n_chains, n_draws, self.d)), {}
-        with Progress(n_warmup + n_draws, label, "draw") as bar, np.errstate(all="ignore"):
-            for k in range(-n_warmup, n_draws):
-                noted = advance(k < 0)
-                if k == 0:
-                    stats = {name: np.empty(samples.shape[:2], value.dtype) for name, value in noted.items()}
-                if k >= 0:
-                    samples[:, k] = state.points
-                    for name, value in noted.items():
-                        stats[name][:, k] = value
-                bar.advance()
+        self._kernel, self.n_warmup = kernel, n_warmup
+        stats = Driver([self], label).run(n_draws)
+        samples = stats.pop("point")
         if not (abs(samples) < 1e150).all():
             raise ArgumentError("The chains ran off to infinity; check that the target has a finite integral.")
         chains = Chains(self.support.from_line(samples) if self.support else samples, names=self.names, stats=stats)
-        chains._warn(3)
+        if problems := chains.problems():
+            warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=3)
         return chains
 
 
@@ -109,9 +95,7 @@ def _starts(start: ArrayLike, n_chains: int) -> tuple[np.ndarray, bool]:
         if given.ndim > 2 or not given.size or not np.isfinite(given).all():
             raise ValueError
     except (TypeError, ValueError):
-        raise ArgumentError(
-            f"start must be a finite number, a vector, or a row for each chain; got {start!r}."
-        ) from None
+        raise ArgumentError(f"start must be a finite number, vector, or row for each chain; got {start!r}.") from None
     if given.ndim == 2 and len(given) != n_chains:
         raise ArgumentError(f"start has {len(given)} rows but n_chains is {n_chains}; give one row for each chain.")
     require_memory(8 * n_chains * np.atleast_1d(given).shape[-1], "The chains", "lower n_chains")

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from smc import mcmc, resampling
+from smc import resampling
 from smc.arguments import fraction, whole
 from smc.distributions import Uniform
 from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, UnsupportedError
+from smc.mcmc.random_walk import ChainState, random_walk_step
 from smc.mcmc.support import Support
 from smc.progress import Progress
 from smc.sampling.estimates import Sample
-from smc.sampling.functions import Law, LogDensity, generator
+from smc.sampling.functions import AnyDistribution, LogDensity, generator
 
 _ISLANDS = 20
 _MOST_STAGES = 2000
@@ -26,12 +27,13 @@ _MOST_STAGES = 2000
 class _Cloud:
     """Particles from `prior * exp(power * score)` (Del Moral, Doucet and Jasra, 2006).
 
-    They are resampled only within equal islands, each of which carries its own estimate of the evidence as its
-    particles' weight. The islands are then all but independent, and their spread gives the standard errors.
+    A stage raises the power by some h, multiplies each weight by exp(h score), resamples, and moves the particles by
+    Metropolis steps. They are resampled only within equal islands, each of which carries its own estimate of the
+    evidence as its particles' weight. The islands are all but independent, so their spread gives the standard errors.
     """
 
-    def __init__(self, score: LogDensity, prior: Law, points: np.ndarray, n_islands: int, rng: np.random.Generator,
-                 ess_fraction: float, n_moves: int | None) -> None:  # fmt: skip
+    def __init__(self, score: LogDensity, prior: AnyDistribution, points: np.ndarray, n_islands: int,
+                 rng: np.random.Generator, ess_fraction: float, n_moves: int | None) -> None:  # fmt: skip
         if prior.discrete:
             raise UnsupportedError("The moves are random walks, so the prior must be continuous; use importance.")
         if not 0.01 <= fraction(ess_fraction, "ess_fraction") <= 0.99:
@@ -45,7 +47,8 @@ class _Cloud:
                 "them from where it does not."
             )
         self.islands = np.arange(len(points)) * n_islands // len(points)
-        self.powers, self._size = [0.0], 2.38 / math.sqrt(points[0].size)
+        self.powers = [0.0]
+        self._size = 2.38 / math.sqrt(points[0].size)
         self._factor = np.diag(np.atleast_1d(points.std(axis=0)))
 
     def cool(self, limit: float) -> float:
@@ -55,7 +58,8 @@ class _Cloud:
         self.powers.append(min(power + rise, limit))
         self.log_weights = self.log_weights + min(rise, limit - power) * self.scores
         self._resample()
-        self._move()
+        with np.errstate(invalid="ignore", over="ignore"):
+            self._move()
         return self.powers[-1]
 
     def _rise(self) -> float:
@@ -81,41 +85,40 @@ class _Cloud:
 
     def _move(self) -> None:
         """Random-walk steps shaped like the cloud, with leaps between them, until particles have crossed the cloud."""
-        rng, n, d = self._rng, len(self.points), self.points[0].size
+        n, d = len(self.points), self.points[0].size
         cloud = self.points[self.scores > -math.inf].reshape(-1, d)
         cov = np.atleast_2d(np.cov(cloud.T, bias=True))
         if np.ptp(cloud, axis=0).all():  # else one particle alone is left, and the last shape must serve
             self._factor = np.linalg.cholesky(cov + np.diag(1e-10 * np.diag(cov) + 1e-300))
-        heights, travelled = self._prior.logpdf(self.points) + self.powers[-1] * self.scores, 0.0
+        log_densities = self._prior.logpdf(self.points) + self.powers[-1] * self.scores
+        state = ChainState(self.points.reshape(n, d), log_densities, {"scores": self.scores})
+        travelled = 0.0  # the mean squared distance, in the cloud's standard deviations
         for move in range(self._n_moves or 30 + 15 * d):
             if self._n_moves is None and move >= 5 and travelled > 6 * d:
                 break
             if move % 3 == 2:
-                self._try(self._leaps(cloud), heights)
+                random_walk_step(state, self._evaluate, self._leaps(cloud), self._rng)
                 continue
-            jumps = self._size * rng.standard_normal((n, d))
-            taken = self._try(jumps @ self._factor.T, heights)
-            travelled += (jumps[taken] ** 2).sum() / n
-            self._size *= math.exp(taken.mean() - (0.234 + 0.206 / d))
+            jumps = self._size * self._rng.standard_normal((n, d))
+            accepted, _ = random_walk_step(state, self._evaluate, jumps @ self._factor.T, self._rng)
+            travelled += (jumps[accepted] ** 2).sum() / n
+            self._size *= math.exp(accepted.mean() - (0.234 + 0.206 / d))
+        self.points = state.points.reshape(self.points.shape)
 
     def _leaps(self, cloud: np.ndarray) -> np.ndarray:
         """Differences of two particles, whole or in one component, which lead from mode to mode (ter Braak, 2006)."""
-        rng, n, d = self._rng, len(self.points), cloud.shape[1]
-        first, second = rng.integers(len(cloud), size=(2, n))
-        component = rng.integers(2 * d, size=(n, 1))
+        n, d = len(self.points), cloud.shape[1]
+        first, second = self._rng.integers(len(cloud), size=(2, n))
+        component = self._rng.integers(2 * d, size=(n, 1))
         return (cloud[first] - cloud[second]) * ((component >= d) | (component == np.arange(d)))
 
-    def _try(self, steps: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """One Metropolis update, which keeps `heights` up to date. Gives which particles moved."""
-        proposed = self.points + steps.reshape(self.points.shape)
-        priors, scores = self._prior.logpdf(proposed), np.full(len(steps), -math.inf)
-        inside = np.isfinite(priors)
-        scores[inside] = self._score(proposed[inside])
-        with np.errstate(invalid="ignore", over="ignore"):
-            new = priors + self.powers[-1] * scores
-            taken = mcmc.accepts(new - heights, self._rng.random(len(steps)))
-        self.points[taken], self.scores[taken], heights[taken] = proposed[taken], scores[taken], new[taken]
-        return taken
+    def _evaluate(self, rows: np.ndarray) -> ChainState:
+        points = rows.reshape(self.points.shape)
+        log_priors = self._prior.logpdf(points)
+        inside = np.isfinite(log_priors)
+        scores = np.full(len(rows), -math.inf)
+        scores[inside] = self._score(points[inside])
+        return ChainState(rows, log_priors + self.powers[-1] * scores, {"scores": scores})
 
 
 def tempered(log_likelihood: Callable[[Any], Any], prior: Any, *, n_particles: int = 4000, ess_fraction: float = 0.7,
@@ -126,7 +129,7 @@ def tempered(log_likelihood: Callable[[Any], Any], prior: Any, *, n_particles: i
     Tsagaris, 2011). `n_moves` fixes the number of Metropolis steps at each. The likelihood is never evaluated outside
     the prior's support.
     """
-    law, rng = Law(prior, "prior"), generator(seed)
+    law, rng = AnyDistribution(prior, "prior"), generator(seed)
     points = law.sample(rng, -(-whole(n_particles, "n_particles", 2 * _ISLANDS) // _ISLANDS) * _ISLANDS)
     score = LogDensity(log_likelihood, points, "log_likelihood", compile)
     cloud = _Cloud(score, law, points, _ISLANDS, rng, ess_fraction, n_moves)
@@ -185,7 +188,7 @@ def anneal(objective: Callable[[Any], Any], bounds: Any, *, n_particles: int = 1
         if not np.isfinite(box.high - box.low).all():
             raise ArgumentError("anneal needs finite bounds; for an open range, give a distribution to start from.")
         bounds = Uniform(box.low, box.high) if np.ndim(bounds) > 1 else Uniform(box.low[0], box.high[0])
-    law, rng, tolerance = Law(bounds, "bounds"), generator(seed), fraction(tolerance, "tolerance")
+    law, rng, tolerance = AnyDistribution(bounds, "bounds"), generator(seed), fraction(tolerance, "tolerance")
     points = law.sample(rng, whole(n_particles, "n_particles", 10))
     score = _Objective(objective, points, "objective", compile)
     cloud = _Cloud(score, law, points, 1, rng, ess_fraction, n_moves)

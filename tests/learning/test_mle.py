@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import smc
 from smc.distributions import Normal, Uniform
 from smc.learning.optimise import Climb, Objective
-from smc.learning.surface import Summit
+from smc.learning.response_surface import Summit
 from tests.learning.problems import (
     NILE,
     Level,

@@ -10,7 +10,6 @@ from scipy import stats
 from smc import ConvergenceWarning, sampling
 from smc.distributions import Beta, Exponential, Gamma, Independent, LogNormal, MultivariateNormal, Normal
 from smc.errors import SMCError
-from smc.mcmc.random_walk import RandomWalk
 from smc.mcmc.support import Support
 from smc.sampling import gibbs, hamiltonian, metropolis
 from smc.sampling.hmc import _Flow
@@ -176,27 +175,6 @@ def test_support_maps_invert_and_have_their_jacobian(z):
     assert support.contains(support.from_line(z * 1e3))
 
 
-def test_a_noisy_walk_is_exact_and_never_asks_twice():
-    rng, asked = np.random.default_rng(0), []
-
-    def evaluate(x):
-        asked.append(x[0])
-        noise = 0.5 + x[0]  # varies with the point, so that refreshing the current estimate would bias the chain
-        return math.log(x[0]) + 4 * math.log1p(-x[0]) + rng.normal(-(noise**2) / 2, noise), x[0]
-
-    walks = [RandomWalk(evaluate, [0.5], rng, n_warmup=300, support=Support(0, 1), noise=1.0) for _ in range(4)]
-    draws = [walk.run(3000) for walk in walks]
-    assert_moments(np.array([[draw.point for draw in chain] for chain in draws]), 2 / 7, 10 / 392)
-    assert len(asked) == 4 * 3301 and all(draw.payload == draw.point[0] for draw in draws[0])
-
-
-def test_a_walk_stops_early_and_adapts_only_in_warm_up():
-    walk = RandomWalk(lambda x: (-x @ x, None), [0, 0], np.random.default_rng(0), n_warmup=100)
-    assert len(walk.run(1000, stop=lambda: len(walk.draws) == 1)) == 1
-    steps = walk.tuner.steps(np.ones((1, 2)))
-    assert len(walk.run(200)) == 200 and (walk.tuner.steps(np.ones((1, 2))) == steps).all()
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -217,7 +195,7 @@ def test_a_walk_stops_early_and_adapts_only_in_warm_up():
         (lambda: gibbs({0: first, 2: second}, [0, 0]), "no component 2"),
         (lambda: gibbs({0: first, 1: "metropolis"}, [0, 0]), "give log_density"),
         (lambda: gibbs({(0, 1): first}, [0, 0]), "2 finite"),
-        (lambda: RandomWalk(lambda x: (-np.inf, None), [0], None, n_warmup=1), "zero density"),
+        (lambda: metropolis(None, [0, 0]), "must be a function"),
     ],
 )
 def test_bad_input(call, message):

@@ -1,11 +1,11 @@
-"""The result of `fit`, and its file."""
+"""What learning gives: a `Fit`, with its file, or a `Posterior`."""
 
 from __future__ import annotations
 
 import html
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smc.errors import DataError
+from smc.mcmc.chains import Chains
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +21,26 @@ if TYPE_CHECKING:
 _FORMATS = {"estimate": "{:.6g}".format, "standard_error": "{:.3g}".format, "monte_carlo_error": "{:.2g}".format}
 _LARGEST_FILE = 10_000_000  # bytes
 _LARGEST_SAVED = 100  # entries of a fixed field; more is a map or a table, which belongs to the model's code
+
+
+class Posterior(Chains):
+    """Draws of the parameters after warm-up: `samples[name]` is `(chains, draws)`, or `(chains, draws, k)`.
+
+    `mean`, `std`, `standard_error`, `rhat` and `ess` are dicts by name. If they were kept, `paths` holds a path of
+    the states for each draw, `(chains, draws, T, d)`, and `modes` those of a switching model's modes. `noise` is the
+    standard deviation of one run's log-likelihood at a central draw. `interrupted` is true after Ctrl-C.
+    """
+
+    def __init__(self, samples: Mapping[str, np.ndarray], *, stats: Mapping[str, np.ndarray] | None = None,
+                 paths: np.ndarray | None = None, modes: np.ndarray | None = None, noise: float = 0.0,
+                 interrupted: bool = False, notes: Sequence[str] = ()) -> None:  # fmt: skip
+        super().__init__(dict(samples), stats=stats)
+        self.paths, self.modes, self.noise, self.interrupted = paths, modes, noise, interrupted
+        self._notes = list(notes)
+
+    def problems(self) -> list[str]:
+        """A sentence for each reason not to trust these draws."""
+        return [*self._notes, *super().problems()]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
