@@ -7,9 +7,9 @@ import itertools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler import ops
 from smc.compiler.ops import Value, where
@@ -20,7 +20,7 @@ from smc.distributions.internals import DistributionInternals, Flags, Moments
 from smc.errors import ParameterError
 
 
-def _distributions(parts: Any, owner: str) -> list[Distribution]:
+def _distributions(parts: object, owner: str) -> list[Distribution]:
     if not isinstance(parts, list | tuple) or not parts or not all(isinstance(p, Distribution) for p in parts):
         raise ParameterError(f"{owner}'s parts must be one or more distributions from smc.distributions; got {parts!r}")
     return list(parts)
@@ -35,11 +35,7 @@ class Independent(Distribution):
         listed = parts[0] if len(parts) == 1 and isinstance(parts[0], list | tuple) else parts
         self.parts = _distributions(listed, "Independent")
         self._internals = IndependentInternals([part.internals for part in self.parts])
-        self.size = self._internals.size
-
-    @property
-    def internals(self) -> DistributionInternals:
-        return self._internals
+        self.size = self.internals.size
 
 
 class IndependentInternals(DistributionInternals):
@@ -108,8 +104,9 @@ class Mixture(Distribution):
 
     _names = ("weights", "parts")
 
-    def __init__(self, weights: Any, parts: Sequence[Distribution]) -> None:
-        self.weights, self.parts = parameter(weights, self, "weights"), _distributions(parts, "Mixture")
+    def __init__(self, weights: ArrayLike, parts: Sequence[Distribution]) -> None:
+        self.weights = parameter(weights, self, "weights")
+        self.parts = _distributions(parts, "Mixture")
         shares = probabilities(components(self.weights), "Mixture's weights")
         if len(shares) != len(self.parts):
             raise ParameterError(f"Mixture has {len(shares)} weights but {len(self.parts)} parts")
@@ -118,10 +115,6 @@ class Mixture(Distribution):
         if any(part.size != self.size for part in inner):
             raise ParameterError(f"Mixture's parts must be of one size; got {[part.size for part in inner]}")
         self._internals = MixtureInternals(shares, inner)
-
-    @property
-    def internals(self) -> DistributionInternals:
-        return self._internals
 
 
 class MixtureInternals(DistributionInternals):

@@ -5,14 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler import ops
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.lanes import Source
-from smc.distributions.base import Distribution, Elementwise, components, parameter
+from smc.distributions.base import Distribution, components, parameter
+from smc.distributions.elementwise import Elementwise
 from smc.distributions.internals import DistributionInternals, Flags, Moments
 from smc.distributions.saddle_point import log_binomial, log_poisson, real_remainder
 from smc.distributions.samplers import binomial, log_of_gamma, poisson
@@ -29,14 +30,14 @@ class _Count(Elementwise):
     def _probability(self, p: Value) -> None:
         self._require((p >= 0.0) & (p <= 1.0), p, "p must lie between 0 and 1")
 
-    def _range(self, *parameters: Any, **_: Any) -> tuple[Value, Value]:
+    def _support(self, *parameters: Value, **_: Value) -> tuple[Value, Value]:
         return 0.0, math.inf
 
 
 class Bernoulli(_Count):
     """1 with probability `p`, else 0."""
 
-    def __init__(self, p: Any) -> None:
+    def __init__(self, p: ArrayLike) -> None:
         super().__init__(p=p)
 
     def _check(self, p: Value) -> None:
@@ -45,20 +46,20 @@ class Bernoulli(_Count):
     def _draw_one(self, source: Source, p: Value) -> Value:
         return where(source.uniform() < p, 1.0, 0.0)
 
-    def _density(self, value: Value, p: Value) -> Value:
+    def _log_density(self, value: Value, p: Value) -> Value:
         return where(value == 1.0, np.log(p), where(value == 0.0, np.log1p(-p), -math.inf))
 
-    def _spread(self, p: Value) -> tuple[Value, Value]:
+    def _mean_and_variance(self, p: Value) -> tuple[Value, Value]:
         return p, p * (1.0 - p)
 
-    def _range(self, p: Value) -> tuple[Value, Value]:
+    def _support(self, p: Value) -> tuple[Value, Value]:
         return 0.0, 1.0
 
 
 class Binomial(_Count):
     """The successes in `n` trials of probability `p`."""
 
-    def __init__(self, n: Any, p: Any) -> None:
+    def __init__(self, n: ArrayLike, p: ArrayLike) -> None:
         super().__init__(n=n, p=p)
 
     def _check(self, n: Value, p: Value) -> None:
@@ -68,20 +69,20 @@ class Binomial(_Count):
     def _draw_one(self, source: Source, n: Value, p: Value) -> Value:
         return binomial(source, n, p)
 
-    def _density(self, value: Value, n: Value, p: Value) -> Value:
+    def _log_density(self, value: Value, n: Value, p: Value) -> Value:
         return _if_count(value, log_binomial(value, n - value, p, np.log(p), 1.0 - p, np.log1p(-p)), n)
 
-    def _spread(self, n: Value, p: Value) -> tuple[Value, Value]:
+    def _mean_and_variance(self, n: Value, p: Value) -> tuple[Value, Value]:
         return n * p, n * p * (1.0 - p)
 
-    def _range(self, n: Value, p: Value) -> tuple[Value, Value]:
+    def _support(self, n: Value, p: Value) -> tuple[Value, Value]:
         return 0.0, n
 
 
 class Poisson(_Count):
     """Counts with mean `rate`."""
 
-    def __init__(self, rate: Any) -> None:
+    def __init__(self, rate: ArrayLike) -> None:
         super().__init__(rate=rate)
 
     def _check(self, rate: Value) -> None:
@@ -90,17 +91,17 @@ class Poisson(_Count):
     def _draw_one(self, source: Source, rate: Value) -> Value:
         return poisson(source, rate)
 
-    def _density(self, value: Value, rate: Value) -> Value:
+    def _log_density(self, value: Value, rate: Value) -> Value:
         return _if_count(value, log_poisson(value, rate, np.log(rate)))
 
-    def _spread(self, rate: Value) -> tuple[Value, Value]:
+    def _mean_and_variance(self, rate: Value) -> tuple[Value, Value]:
         return rate, rate
 
 
 class NegativeBinomial(_Count):
     """Counts with variance `mean + mean ** 2 / dispersion`; a large dispersion comes near to a Poisson."""
 
-    def __init__(self, mean: Any, dispersion: Any) -> None:
+    def __init__(self, mean: ArrayLike, dispersion: ArrayLike) -> None:
         super().__init__(mean=mean, dispersion=dispersion)
 
     def _check(self, mean: Value, dispersion: Value) -> None:
@@ -110,7 +111,7 @@ class NegativeBinomial(_Count):
     def _draw_one(self, source: Source, mean: Value, dispersion: Value) -> Value:
         return poisson(source, np.exp(log_of_gamma(source, dispersion)) * (mean / dispersion))
 
-    def _density(self, value: Value, mean: Value, dispersion: Value) -> Value:
+    def _log_density(self, value: Value, mean: Value, dispersion: Value) -> Value:
         """The chance of `dispersion` misses beside `value` hits, and that the last trial is a miss."""
         whole = mean + dispersion
         p, log_p = mean * ops.reciprocal(whole), np.log(mean) - np.log(whole)
@@ -118,7 +119,7 @@ class NegativeBinomial(_Count):
         last = np.log(dispersion) - np.log(value + dispersion)
         return _if_count(value, log_binomial(value, dispersion, p, log_p, q, log_q, real_remainder) + last)
 
-    def _spread(self, mean: Value, dispersion: Value) -> tuple[Value, Value]:
+    def _mean_and_variance(self, mean: Value, dispersion: Value) -> tuple[Value, Value]:
         return mean, mean + mean * mean / dispersion
 
 
@@ -128,13 +129,9 @@ class Categorical(Distribution):
     size = 1
     _names = ("p",)
 
-    def __init__(self, p: Any) -> None:
+    def __init__(self, p: ArrayLike) -> None:
         self.p = parameter(p, self, "p")
         self._internals = _CategoricalInternals(probabilities(components(self.p), "Categorical's p"))
-
-    @property
-    def internals(self) -> DistributionInternals:
-        return self._internals
 
 
 class _CategoricalInternals(DistributionInternals):

@@ -9,15 +9,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler import ops
 from smc.compiler.frontend import arrays, linalg
 from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.lanes import Source
-from smc.distributions.base import Distribution, Elementwise, components, parameter
+from smc.distributions.base import Distribution, components, parameter
+from smc.distributions.elementwise import Elementwise
 from smc.distributions.internals import DistributionInternals, Flags, Moments, count
-from smc.distributions.special import HALF_LOG_TAU, normal_density, wrapped_normal_density
+from smc.distributions.special import HALF_LOG_TAU, log_normal_density, log_wrapped_normal_density
 from smc.errors import ParameterError
 
 _SPARSE_ABOVE = 6  # components; below it, zeros stay in the code, so that no parameter value changes it
@@ -26,11 +28,11 @@ _SPARSE_ABOVE = 6  # components; below it, zeros stay in the code, so that no pa
 class Normal(Elementwise):
     """Normal components with standard deviation `sd`. An sd of 0 gives the mean itself."""
 
-    mean: Any
-    sd: Any
+    mean: Value
+    sd: Value
     _is_normal = True
 
-    def __init__(self, mean: Any, sd: Any) -> None:
+    def __init__(self, mean: ArrayLike, sd: ArrayLike) -> None:
         super().__init__(mean=mean, sd=sd)
 
     def _check(self, mean: Value, sd: Value) -> None:
@@ -40,13 +42,13 @@ class Normal(Elementwise):
     def _draw_one(self, source: Source, mean: Value, sd: Value) -> Value:
         return source.normal() * sd + mean
 
-    def _density(self, value: Value, mean: Value, sd: Value) -> Value:
-        return normal_density(value, mean, sd)
+    def _log_density(self, value: Value, mean: Value, sd: Value) -> Value:
+        return log_normal_density(value, mean, sd)
 
-    def _angle_density(self, value: Value, mean: Value, sd: Value) -> Value:
-        return wrapped_normal_density(value, mean, sd)
+    def _log_wrapped_density(self, value: Value, mean: Value, sd: Value) -> Value:
+        return log_wrapped_normal_density(value, mean, sd)
 
-    def _spread(self, mean: Value, sd: Value) -> tuple[Value, Value]:
+    def _mean_and_variance(self, mean: Value, sd: Value) -> tuple[Value, Value]:
         return mean, sd * sd
 
     def _is_point(self, mean: Value, sd: Value) -> Value:
@@ -58,8 +60,9 @@ class MultivariateNormal(Distribution):
 
     _names = ("mean", "cov")
 
-    def __init__(self, mean: Any, cov: Any) -> None:
-        self.mean, self.cov = parameter(mean, self, "mean"), covariance(cov, "MultivariateNormal's cov")
+    def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
+        self.mean = parameter(mean, self, "mean")
+        self.cov = covariance(cov, "MultivariateNormal's cov")
         self.size = len(self.cov)
         is_vector = isinstance(self.mean, np.ndarray)
         centre = components(self.mean) if is_vector else [self.mean] * self.size
@@ -69,10 +72,6 @@ class MultivariateNormal(Distribution):
             if type(entry) is not Symbol:
                 ops.require(math.isfinite(entry), entry, ParameterError, "MultivariateNormal's mean holds {value}")
         self._internals = NormalInternals(centre, self.cov.tolist(), scalar=self.size == 1 and not is_vector)
-
-    @property
-    def internals(self) -> DistributionInternals:
-        return self._internals
 
 
 class NormalInternals(DistributionInternals):
@@ -142,7 +141,7 @@ class NormalInternals(DistributionInternals):
         precision = ops.total(entry * entry for entry in u[k:])
         gap = ops.total(a * z for a, z in zip(u[k:], noise[k:], strict=True)) * ops.reciprocal(precision)
         sd = ops.reciprocal(np.sqrt(precision))
-        gain = wrapped_normal_density(gap, 0.0, sd) - normal_density(gap, 0.0, sd)
+        gain = log_wrapped_normal_density(gap, 0.0, sd) - log_normal_density(gap, 0.0, sd)
         for i in range(k, self.size):  # a turn that leaves the subspace has no mass
             gain = where((factor[i][i] == 0) & (abs(rests[i]) > 1e-9), 0.0, gain)
         return gain if present is None else where(present[k], gain, 0.0)

@@ -12,7 +12,6 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.ir.tape import VARYING, Symbol
 from smc.compiler.ops import Value, where
-from smc.distributions.base import point_mass
 
 HALF_LOG_TAU = 0.5 * math.log(math.tau)
 
@@ -70,12 +69,12 @@ def times_log(count: Value, log: Value) -> Value:
     return where(count == 0, 0.0, count * log)
 
 
-def normal_density(value: Value, mean: Value, sd: Value) -> Value:
+def log_normal_density(value: Value, mean: Value, sd: Value) -> Value:
     z = (value - mean) * (ops.reciprocal(sd) * math.sqrt(0.5))
     return or_point_mass(-HALF_LOG_TAU - np.log(sd) - z * z, sd, value, mean)
 
 
-def wrapped_normal_density(value: Value, mean: Value, sd: Value) -> Value:
+def log_wrapped_normal_density(value: Value, mean: Value, sd: Value) -> Value:
     """The nearest image's density, times a series for the images either side of it."""
     gap, held = abs(ops.wrap(value - mean)), np.minimum(sd, _UNIFORM_BEYOND)
     rate = math.tau * ops.reciprocal(held * held)
@@ -92,3 +91,8 @@ def or_point_mass(density: Value, spread: Value, value: Value, at: Value) -> Val
     if ops.is_exponential(spread) or (isinstance(spread, float) and spread > 0):
         return density
     return where(spread == 0, point_mass(value, at), density)
+
+
+def point_mass(value: Value, at: Value, scale: Value = 0.0) -> Value:
+    """Log mass 0 where `value` is `at`, to within the round-off between two ways of computing it."""
+    return where(abs(value - at) <= 1e-11 * (abs(at) + scale) + 1e-14, 0.0, -math.inf)

@@ -13,7 +13,7 @@ import numpy as np
 from smc.errors import FieldError
 from smc.model import simulation
 from smc.model.fields import Parameters
-from smc.model.internals import ModelInternals, ParticleInternals
+from smc.model.internals import ModelInternals, ParticleInternals, unwritten
 from smc.model.step import Step
 
 
@@ -45,12 +45,6 @@ class BaseModel(Parameters):
         ]
         rows = "".join(f"<tr><th>{html.escape(k)}</th><td><pre>{html.escape(v)}</pre></td></tr>" for k, v in cells)
         return f"<b>{html.escape(type(self).__name__)}</b><table>{rows}</table>"
-
-
-def unwritten(method: Any) -> Any:
-    """Marks a method that only documents what a subclass must write."""
-    method._unwritten = True
-    return method
 
 
 class Model(BaseModel):

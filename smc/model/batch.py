@@ -12,8 +12,8 @@ from smc.compiler.runtime.interpreter import PythonLane
 from smc.compiler.runtime.lanes import Source
 from smc.distributions.internals import DistributionInternals, Flags
 from smc.errors import ModelError, UnsupportedError
-from smc.model.base import BaseModel, unwritten
-from smc.model.internals import ModelInternals, State
+from smc.model.base import BaseModel
+from smc.model.internals import ModelInternals, State, unwritten
 from smc.model.laws import DirectLane, Law
 from smc.model.step import Step
 
@@ -113,7 +113,10 @@ class _BlackBox(DistributionInternals):
     def __init__(
         self, size: int, draw: Callable[[], list[Value]], density: Callable[[Any], Value] | None, context: str
     ):
-        self.size, self._sampler, self._evaluate, self._context = size, draw, density, context
+        self.size = size
+        self._sampler = draw
+        self._evaluate = density
+        self._context = context
         self.has_density = density is not None
 
     def draw(self, source: Source) -> list[Value]:

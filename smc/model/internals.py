@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import difflib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler.frontend import arrays
 from smc.compiler.ops import Value
@@ -27,6 +29,9 @@ class _Labelled(Protocol):
 
 
 M = TypeVar("M", bound=_Labelled)
+Method = TypeVar("Method", bound=Callable[..., object])
+
+_UNWRITTEN: list[object] = []
 
 
 class ModelInternals(ABC, Generic[M]):
@@ -78,33 +83,31 @@ class ModelInternals(ABC, Generic[M]):
 
     def log_likelihood(self, x: State, step: Step) -> Value:
         """The log density of the row's observation; 0 where it is missing."""
-        return (
-            0.0
-            if step.internals.situation.y_shape is None
-            else self.observation(x, step).log_likelihood(step.internals.y)
-        )
+        if step.internals.situation.y_shape is None:
+            return 0.0
+        return self.observation(x, step).log_likelihood(step.internals.y)
 
-    def state_size(self, situation: Situation, row: Any, n: int = 1) -> int:
+    def state_size(self, situation: Situation, row: ArrayLike, n: int = 1) -> int:
         """The number of components, found by calling `initial` on the first row."""
         lane = DirectLane(np.random.default_rng(0), row, n if self.batched else None)
         with np.errstate(all="ignore"):
             return self.initial(lane.step(situation)).distribution.size
 
     def check_methods(self) -> None:
+        """Raise `ModelError` if the model's class has not written one of `required_methods`."""
+        kind = type(self.model)
         for method in self.required_methods:
-            if getattr(getattr(type(self.model), method), "_unwritten", False):
-                own = [
-                    name for kind in type(self.model).__mro__[:-4] for name in vars(kind) if not name.startswith("_")
-                ]
-                near = suggestion(method, own).removeprefix("Did you mean ")
-                hint = f" Is {near[:-1]} a misspelling of it?" if near.endswith("?") else ""
+            if getattr(kind, method) in _UNWRITTEN:
+                near = difflib.get_close_matches(method, set(dir(kind)) - set(self.required_methods), 1, 0.7)
+                hint = f" Is {near[0]!r} a misspelling of it?" if near else ""
                 raise ModelError(f"{self.name} needs a method {method}.{hint}")
 
     def state_names(self, size: int) -> tuple[str, ...]:
+        """Of a state of that size, without its mode."""
         size -= bool(self.mode_names)
         if self.model.states is None:
             return ("x",) if size == 1 else tuple(f"x{k}" for k in range(size))
-        names = (self.model.states,) if isinstance(self.model.states, str) else tuple(self.model.states)
+        names = as_names(self.model.states)
         if len(names) != size:
             raise ModelError(f"{self.name}.states has {len(names)} names but the state has size {size}")
         if len(set(names)) != size or not all(isinstance(name, str) for name in names):
@@ -114,17 +117,16 @@ class ModelInternals(ABC, Generic[M]):
     def angle_flags(self, size: int) -> list[bool]:
         if not self.model.angles:
             return [False] * size
-        names, angles = (
-            self.state_names(size),
-            (self.model.angles,) if isinstance(self.model.angles, str) else self.model.angles,
-        )
+        names, angles = self.state_names(size), as_names(self.model.angles)
         for angle in angles:
             if angle not in names:
-                owner = self.name
-                raise ModelError(f"{owner}.angles has {angle!r}, which is not in states. {suggestion(angle, names)}")
+                raise ModelError(
+                    f"{self.name}.angles has {angle!r}, which is not in states. {suggestion(angle, names)}"
+                )
         return [name in angles for name in names] + [False] * (size - len(names))
 
     def state_law(self, distribution: DistributionInternals, step: Step, context: str, x: State | None) -> Law:
+        """`distribution` as that of the state after `x`, or of a first state."""
         if x is not None and distribution.size != len(x):
             raise in_context(
                 ModelError(f"the new state has size {distribution.size} but the state has size {len(x)}"), context
@@ -137,7 +139,7 @@ class ParticleInternals(ModelInternals[M]):
 
     required_methods: tuple[str, ...] = ("initial", "transition", "observation")
 
-    def call(self, method: str, step: Step, *args: Any, may_draw: bool = False) -> tuple[DistributionInternals, str]:
+    def call(self, method: str, step: Step, *args: Value, may_draw: bool = False) -> tuple[DistributionInternals, str]:
         """What one of the user's methods returns, as a distribution, and the method's name for errors."""
         context = f"{self.name}.{method}"
         with step.internals.lane.within(context):
@@ -161,6 +163,17 @@ class ParticleInternals(ModelInternals[M]):
         return Law(distribution, step.internals.lane, context)
 
 
+def unwritten(method: Method) -> Method:
+    """Marks a method that only documents what a subclass must write."""
+    _UNWRITTEN.append(method)
+    return method
+
+
+def as_names(names: Sequence[str] | None) -> tuple[str, ...]:
+    """A model's `states` or `angles`, of which one may be given as a bare string."""
+    return (names,) if isinstance(names, str) else () if names is None else tuple(names)
+
+
 def as_argument(x: State) -> Any:
     """A state as users' methods get it: a scalar if it has one component, else a vector."""
     if len(x) > 1:
@@ -168,7 +181,7 @@ def as_argument(x: State) -> Any:
     return np.float64(x[0]) if type(x[0]) is float else x[0]
 
 
-def _as_state(result: Any, allowed: bool) -> Distribution:
+def _as_state(result: Value, allowed: bool) -> Distribution:
     if isinstance(result, list | tuple) and any(isinstance(part, Distribution) for part in result):
         raise ModelError("a list of distributions was returned; join them with Independent(...)")
     if result is None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NoReturn, cast
+from typing import NoReturn, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
@@ -26,7 +27,9 @@ class Law:
     def __init__(
         self, distribution: DistributionInternals, lane: Lane, context: str, angles: Sequence[bool] = ()
     ) -> None:
-        self.distribution, self.lane, self.context = distribution, lane, context
+        self.distribution = distribution
+        self.lane = lane
+        self.context = context
         self.angles = list(angles) if any(angles) else None
 
     @property
@@ -63,8 +66,10 @@ class Simulated(DistributionInternals):
     has_density = False
 
     def __init__(self, given_the_draws: DistributionInternals, context: str) -> None:
-        self.size, self.scalar = given_the_draws.size, given_the_draws.scalar
-        self._rest, self._context = given_the_draws, context
+        self.size = given_the_draws.size
+        self.scalar = given_the_draws.scalar
+        self._rest = given_the_draws
+        self._context = context
 
     def draw(self, source: Source) -> list[Value]:
         return self._rest.draw(source)
@@ -85,7 +90,7 @@ class DirectLane(GeneratorSource):
     require = staticmethod(ops.require)
     within = staticmethod(naming)
 
-    def __init__(self, generator: np.random.Generator, row: Any, size: int | None = None) -> None:
+    def __init__(self, generator: np.random.Generator, row: ArrayLike, size: int | None = None) -> None:
         super().__init__(generator, size)
         self.row = np.asarray(row, float)
 

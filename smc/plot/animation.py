@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc import arguments
 from smc.errors import ArgumentError
 from smc.io.atomic import atomic_write, check_writable
 from smc.plot import panels
+from smc.plot.drawable import Drawable
 from smc.plot.figures import PathLike, literal, new_figure
 from smc.plot.panels import ESTIMATE, FILTERED, TRUTH
 from smc.plot.results import checked_truth, chosen_states, planar
@@ -22,11 +24,9 @@ if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.figure import Figure
 
-    from smc.filters.results import Result
 
-
-def animate(result: Result, path: PathLike | None = None, *, states: str | Sequence[str] | None = None,
-            truth: Any = None, max_frames: int = 100, max_particles: int = 1000, fps: int = 10,
+def animate(result: Drawable, path: PathLike | None = None, *, states: str | Sequence[str] | None = None,
+            truth: ArrayLike | None = None, max_frames: int = 100, max_particles: int = 1000, fps: int = 10,
             figure: Figure | None = None) -> FuncAnimation:  # fmt: skip
     """The cloud of a run with `history=True`, as a matplotlib animation. A particle's area follows its weight.
 
@@ -58,7 +58,7 @@ def _thinned(length: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(length - 1, 0, min(length, most)).round().astype(int))
 
 
-def _scene(figure: Figure, result: Result, shown: list[int], truth: np.ndarray, rows: np.ndarray,
+def _scene(figure: Figure, result: Drawable, shown: list[int], truth: np.ndarray, rows: np.ndarray,
            kept: np.ndarray) -> Callable[[int], list[Any]]:  # fmt: skip
     """Draw what stays, and give the function that draws a row."""
     ax, (times, time_name), history = figure.add_subplot(), panels.time_axis(result), result.history

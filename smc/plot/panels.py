@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from smc.compiler import ops
+from smc.plot.drawable import Drawable
 from smc.plot.figures import literal
 
 if TYPE_CHECKING:
@@ -15,11 +17,7 @@ ESTIMATE, FILTERED, TRUTH = "#1f6fb4", "#e8871e", "#222222"
 _MOST_POINTS = 4000  # of a filled shape; more only swell the file
 
 
-def wrapped(angles: np.ndarray) -> np.ndarray:
-    return np.pi - (np.pi - angles) % (2 * np.pi)
-
-
-def time_axis(result: Any) -> tuple[np.ndarray, str]:
+def time_axis(result: Drawable) -> tuple[np.ndarray, str]:
     """Where each row goes along the axis, and the axis's name. The data's own index serves if it can."""
     labels = result.internals.labels
     if hasattr(labels, "to_timestamp"):
@@ -48,7 +46,7 @@ def label_time(ax: Axes, times: np.ndarray, name: str) -> None:
 def draw_line(ax: Axes, times: np.ndarray, values: np.ndarray, is_angle: bool, **look: Any) -> None:
     """A line. That of an angle is broken where it passes from pi to -pi, and a point on its own is a dot."""
     if is_angle:
-        values = wrapped(values)
+        values = ops.wrap(values)
         jumps = np.flatnonzero(abs(np.diff(values)) > np.pi) + 1
         times, values = np.insert(times, jumps, times[jumps]), np.insert(values, jumps, np.nan)
         ax.set_ylim(-1.05 * np.pi, 1.05 * np.pi)
@@ -66,7 +64,7 @@ def draw_band(ax: Axes, times: np.ndarray, mean: np.ndarray, low: np.ndarray, hi
     if not is_angle:
         ax.fill_between(*_envelope(times, low, high), label=label, **look)
         return
-    mean, below, above = wrapped(mean), np.minimum(mean - low, np.pi), np.minimum(high - mean, np.pi)
+    mean, below, above = ops.wrap(mean), np.minimum(mean - low, np.pi), np.minimum(high - mean, np.pi)
     jumps = np.flatnonzero(abs(np.diff(mean)) > np.pi) + 1
     times = np.insert(times, jumps, times[jumps])
     low, high = np.insert(mean - below, jumps, np.nan), np.insert(mean + above, jumps, np.nan)
@@ -85,8 +83,12 @@ def draw_modes(ax: Axes, times: np.ndarray, probabilities: np.ndarray, names: tu
     style(ax, "P(mode)")
     ax.set_ylim(0, 1)
     ax.grid(False)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=min(len(names), 5), frameon=False, fontsize="small",
-              borderaxespad=0.1, borderpad=0.1)  # fmt: skip
+    legend_above(ax)
+
+
+def legend_above(ax: Axes) -> None:
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, fontsize="small", borderaxespad=0.1,
+              borderpad=0.1)  # fmt: skip
 
 
 def draw_path(ax: Axes, points: np.ndarray, **look: Any) -> None:

@@ -6,7 +6,7 @@ Positions come first in the state. The models are in Li and Jilkov, Survey of ma
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -52,11 +52,11 @@ class Motion(Part):
         """Whether `matrices` describes the move."""
         return type(self).matrices is not Motion.matrices
 
-    def matrices(self, dt: Any) -> tuple[Any, Any]:
+    def matrices(self, dt: Value) -> tuple[np.ndarray, np.ndarray]:
         """`F` and `Q`, each `(d, d)`, of a move that takes `dt`."""
         raise NotImplementedError(f"{type(self).__name__} is not linear, so it has no matrices.")
 
-    def transition(self, x: Any, step: Step) -> Distribution:
+    def transition(self, x: Value, step: Step) -> Distribution:
         """The distribution of the next state."""
         F, Q = self.matrices(step.dt)
         return MultivariateNormal([weighted_sum(row, list(x)) for row in np.asarray(F).tolist()], Q)
@@ -96,7 +96,7 @@ class _Polynomial(Motion):
     def states(self) -> tuple[str, ...]:
         return tuple(prefix + axis for prefix in self._prefixes for axis in _AXES[: self.dimensions])
 
-    def matrices(self, dt: Any) -> tuple[Any, Any]:
+    def matrices(self, dt: Value) -> tuple[np.ndarray, np.ndarray]:
         F, Q = integrator(len(self._prefixes) - 1, dt, self.noise * self.noise)
         return on_each_axis(F, self.dimensions), on_each_axis(Q, self.dimensions)
 
@@ -137,13 +137,13 @@ class CoordinatedTurn(Motion):
     def is_linear(self) -> bool:
         return self.rate is not None
 
-    def matrices(self, dt: Any) -> tuple[Any, Any]:
+    def matrices(self, dt: Value) -> tuple[np.ndarray, np.ndarray]:
         if self.rate is None:
             return super().matrices(dt)
         F, Q = _turn(self.rate, dt, self.noise * self.noise)
         return as_array(F), as_array(Q)
 
-    def transition(self, x: Any, step: Step) -> Distribution:
+    def transition(self, x: Value, step: Step) -> Distribution:
         if self.is_linear:
             return super().transition(x, step)
         *rest, rate = x
@@ -195,7 +195,7 @@ class Odometry(Motion):
     def __post_init__(self) -> None:
         self._require_sizes("noise", "turn_noise", "slip", "turn_slip")
 
-    def transition(self, x: Any, step: Step) -> Distribution:
+    def transition(self, x: Value, step: Step) -> Distribution:
         if np.shape(step.u) != (2,):
             needs = "the distance and the turn" if self.increments else "the speed and the turn rate"
             raise DataError(f"Odometry needs two inputs at every row, {needs}; give {spell(u=...)}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from smc.distributions.base import Direct
 from smc.distributions.internals import Flags, Moments
 from smc.errors import DataError, ParameterError, UnsupportedError
 from smc.model import Step
+from smc.model.step import Observation
 from smc.tracking.sensors import Sensor, State
 
 
@@ -28,7 +29,7 @@ class Scan(Sensor):
     return is the target's, as in probabilistic data association (Bar-Shalom and Tse, 1975), with no gate.
     """
 
-    sensor: Any
+    sensor: Sensor
     detection: float
     clutter: float
     region: np.ndarray
@@ -51,16 +52,18 @@ class Scan(Sensor):
         return Cluttered(self.sensor.observation(state, step), self.detection, self.clutter, self._box)
 
     def _locate(self, report: Sequence[Value], step: Step) -> tuple[Value, Value, Value] | None:
-        return self.sensor._locate(report, step)  # type: ignore[no-any-return]
+        return self.sensor._locate(report, step)
 
 
 class Returns:
     """A row's observation as reports of `width` components. Their number is no part of a kernel's code."""
 
-    def __init__(self, y: Any, width: int) -> None:
+    def __init__(self, y: Observation, width: int) -> None:
         if y.size and (len(y.shape) > 2 or (y.shape[-1:] != (width,) and (width > 1 or len(y.shape) == 2))):
             raise DataError(f"y has shape {y.shape} but a scan must have shape (m, {width}), a row for each return")
-        self._y, self._width, self.count = y, width, y.lane.lift(float(y.size // width))
+        self._y = y
+        self._width = width
+        self.count = y.lane.lift(float(y.size // width))
 
     def report(self, number: Value) -> tuple[list[Value], Value]:
         """A report, and whether it is a real one; if not, it holds zeros."""
@@ -75,7 +78,8 @@ class Returns:
         """The log of the sum of `exp(term(report))` over the real reports, and how many those are."""
 
         def add(number: Value, state: list[Value]) -> tuple[list[Value], Value]:
-            (top, total, found), (report, real) = state, self.report(number)
+            top, total, found = state
+            report, real = self.report(number)
             new = ops.where(real, term(report), -math.inf)
             ratio = np.exp(-abs(new - top))
             total = ops.where(new > top, total * ratio + 1.0, total + ratio)
@@ -88,16 +92,26 @@ class Returns:
 
 
 class Cluttered(Direct):
-    """The law of a scan, given that of the target's own report."""
+    """The law of a scan, given that of the target's own report.
 
-    _names = ("report", "detection", "clutter")
+    For returns y_1..y_m, a report's density f, and false returns of intensity c = clutter / the region's volume,
+
+        p(y | x) = exp(-clutter) [(1 - detection) c^m + detection c^(m - 1) sum_j f(y_j | x)]
+    """
+
+    shown = ("report", "detection", "clutter")
 
     def __init__(self, report: Distribution, detection: float, clutter: float, box: np.ndarray) -> None:
-        if len(box) != report.size:
-            raise ParameterError(f"Scan's region has {len(box)} (low, high) pairs but a report has size {report.size}")
-        self.report, self.detection, self.clutter, self._box, self.size = report, detection, clutter, box, report.size
+        size = report.internals.size
+        if len(box) != size:
+            raise ParameterError(f"Scan's region has {len(box)} (low, high) pairs but a report has size {size}")
+        self.report = report
+        self.detection = detection
+        self.clutter = clutter
+        self.size = size
+        self._box = box
 
-    def log_likelihood(self, y: Any) -> Value:
+    def log_likelihood(self, y: Observation) -> Value:  # type: ignore[override]
         log_reports, count = Returns(y, self.size).log_sum(self.report.internals.log_density)
         with np.errstate(divide="ignore"):
             log_false = float(np.log(self.clutter) - np.log(np.diff(self._box)).sum())

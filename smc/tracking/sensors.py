@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
@@ -18,13 +18,14 @@ from smc.errors import ModelError, ParameterError
 from smc.model import Step
 from smc.tracking.motion import Part
 
-State = Mapping[str, Any]  # one particle's components, by name
+State = Mapping[str, Value]  # one particle's components, by name
+Place = ArrayLike | Callable[[Step], ArrayLike]
 
 
 class Reading(IndependentInternals, Direct):
     """Values with independent noises: normal, or Student's t given `df`. Those flagged in `angles` are angles."""
 
-    _names = ("noises",)
+    shown = ("noises",)
 
     def __init__(self, values: Sequence[Value], sds: Sequence[Value], df: float | None, angles: Sequence[bool]) -> None:
         pairs = zip(values, sds, strict=True)
@@ -63,7 +64,7 @@ class _Noisy(Sensor):
         if self.parameters["df"] is not None:
             self._require_sizes("df", positive=True)
 
-    def measure(self, state: State, step: Step) -> list[Any]:
+    def measure(self, state: State, step: Step) -> list[Value]:
         """What the sensor would report without noise."""
         raise NotImplementedError
 
@@ -77,26 +78,26 @@ class _Noisy(Sensor):
         return Reading(values, sds, self.parameters["df"], angles)
 
 
-def coordinates(state: State) -> list[Any]:
+def coordinates(state: State) -> list[Value]:
     return [state[axis] for axis in "xyz" if axis in state]
 
 
 class Position(_Noisy):
     """The target's coordinates. `sd` is one number, or one for each axis. `df` gives Student's heavy tails."""
 
-    sd: Any
+    sd: ArrayLike
     df: float | None = None
 
-    def measure(self, state: State, step: Step) -> list[Any]:
+    def measure(self, state: State, step: Step) -> list[Value]:
         return coordinates(state)
 
     def _noises(self, size: int) -> tuple[list[Value], list[bool]]:
         if np.shape(self.sd) not in ((), (size,)):
             raise ParameterError(f"Position's sd must be one number, or {size}, one for each axis; got {self.sd!r}")
-        return (np.ones(size) * self.sd).tolist(), [False] * size
+        return np.multiply(np.ones(size), self.sd).tolist(), [False] * size
 
     def _locate(self, report: Sequence[Value], step: Step) -> tuple[Value, Value, Value] | None:
-        return (report[0], report[1], float(np.max(self.sd))) if len(report) > 1 else None
+        return (report[0], report[1], float(np.max(np.asarray(self.sd)))) if len(report) > 1 else None
 
 
 class _Sighting(_Noisy):
@@ -133,10 +134,10 @@ class Range(_Sighting):
     """The distance between the target and `at`: a point, or a function of `step`. `df` gives Student's heavy tails."""
 
     sd: float
-    at: Any = (0.0, 0.0)
+    at: Place = (0.0, 0.0)
     df: float | None = None
 
-    def measure(self, state: State, step: Step) -> list[Any]:
+    def measure(self, state: State, step: Step) -> list[Value]:
         return [self._range(state, step)]
 
     def _noises(self, size: int) -> tuple[list[Value], list[bool]]:
@@ -147,11 +148,11 @@ class Bearing(_Sighting):
     """The direction of the target from `at`. With `onboard`, that of the landmark `at` from the target's heading."""
 
     sd: float
-    at: Any = (0.0, 0.0)
+    at: Place = (0.0, 0.0)
     df: float | None = None
     onboard: bool = False
 
-    def measure(self, state: State, step: Step) -> list[Any]:
+    def measure(self, state: State, step: Step) -> list[Value]:
         return [self._bearing(state, step)]
 
     def _noises(self, size: int) -> tuple[list[Value], list[bool]]:
@@ -163,11 +164,11 @@ class RangeBearing(_Sighting):
 
     range_sd: float
     bearing_sd: float
-    at: Any = (0.0, 0.0)
+    at: Place = (0.0, 0.0)
     df: float | None = None
     onboard: bool = False
 
-    def measure(self, state: State, step: Step) -> list[Any]:
+    def measure(self, state: State, step: Step) -> list[Value]:
         return [self._range(state, step), self._bearing(state, step)]
 
     def _noises(self, size: int) -> tuple[list[Value], list[bool]]:

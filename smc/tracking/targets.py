@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.compiler.runtime.lanes import Source
-from smc.distributions import Distribution, Independent, Mixture, Normal
+from smc.distributions import Distribution, Mixture, Normal
 from smc.distributions.base import Direct
-from smc.distributions.internals import Flags, Moments
+from smc.distributions.internals import DistributionInternals, Flags, Moments
 from smc.errors import DataError, ParameterError, spell, suggestion
 from smc.model import Model, Step
 from smc.model.internals import ParticleInternals
@@ -21,6 +22,8 @@ from smc.model.linear import LinearGaussian
 from smc.tracking.motion import Motion, Part
 from smc.tracking.scans import Returns, Scan
 from smc.tracking.sensors import Position, Sensor
+
+Sensors = Sensor | Mapping[Any, Sensor]  # one, or several by name
 
 _SEARCHING = 0.15  # the share of particles that the guided proposal puts on each row's reports
 
@@ -33,14 +36,14 @@ class Reacquire(Part):
     """
 
     rate: float
-    mean: Any
-    sd: Any
+    mean: ArrayLike
+    sd: ArrayLike
 
     def __post_init__(self) -> None:
         self._require_sizes("rate", "sd", positive=True)
 
 
-def compose(motion: Motion, sensors: Sensor | Mapping[Any, Sensor], *, initial_mean: Any, initial_sd: Any,
+def compose(motion: Motion, sensors: Sensors, *, initial_mean: ArrayLike, initial_sd: ArrayLike,
             reacquire: Reacquire | None = None) -> Model:  # fmt: skip
     """The model of a target that moves by `motion` and is seen by one sensor, or by several in a dict by name.
 
@@ -54,7 +57,7 @@ def compose(motion: Motion, sensors: Sensor | Mapping[Any, Sensor], *, initial_m
     return general
 
 
-def _per_state(value: Any, states: Sequence[str], name: str) -> np.ndarray:
+def _per_state(value: ArrayLike, states: Sequence[str], name: str) -> np.ndarray:
     try:
         vector = np.broadcast_to(np.array(value, float), len(states))
     except (TypeError, ValueError):
@@ -67,7 +70,7 @@ def _per_state(value: Any, states: Sequence[str], name: str) -> np.ndarray:
     return vector
 
 
-def _sensor_of(sensors: Any, step: Step) -> Any:
+def _sensor_of(sensors: Sensors, step: Step) -> Sensor:
     if not isinstance(sensors, Mapping):
         return sensors
     if step.sensor is None and len(sensors) == 1:
@@ -83,11 +86,11 @@ def _sensor_of(sensors: Any, step: Step) -> Any:
 class Target(Model):
     """What `compose` gives for any parts."""
 
-    motion: Any
-    sensors: Any
-    initial_mean: Any
-    initial_sd: Any
-    reacquire: Any = None
+    motion: Motion
+    sensors: Sensors
+    initial_mean: ArrayLike
+    initial_sd: ArrayLike
+    reacquire: Reacquire | None = None
 
     @property
     def internals(self) -> ParticleInternals[Target]:
@@ -102,26 +105,27 @@ class Target(Model):
             )
         if not isinstance(self.reacquire, Reacquire | None):
             raise ParameterError(f"reacquire must be a Reacquire(rate, mean, sd); got {self.reacquire!r:.80}.")
-        self.states, self.angles = states, _ = self.motion.states, self.motion.angles
+        self.states = states = self.motion.states
+        self.angles = self.motion.angles
         self._first = [_per_state(getattr(self, name), states, name) for name in ("initial_mean", "initial_sd")]
         if self.reacquire is not None:
             self._anew = [_per_state(getattr(self.reacquire, n), states, f"Reacquire's {n}") for n in ("mean", "sd")]
 
     @property
-    def _all_sensors(self) -> list[Any]:
+    def _all_sensors(self) -> list[Sensor]:
         return list(self.sensors.values()) if isinstance(self.sensors, Mapping) else [self.sensors]
 
     def initial(self, step: Step) -> Distribution:
         return Normal(*self._first)
 
     def transition(self, x: Any, step: Step) -> Distribution:
-        move: Distribution = self.motion.transition(x, step)
+        move = self.motion.transition(x, step)
         if self.reacquire is None:
             return move
         lost = -np.expm1(-self.reacquire.rate * step.dt)
         return Mixture([1.0 - lost, lost], [move, Normal(*self._anew)])
 
-    def observation(self, x: Any, step: Step) -> Any:
+    def observation(self, x: Any, step: Step) -> Distribution:
         state = dict(zip(self.motion.states, np.ravel(x).tolist(), strict=True))
         return _sensor_of(self.sensors, step).observation(state, step)
 
@@ -150,44 +154,41 @@ class _AtReports(Direct):
     """x and y near one of the row's reports, and the rest from a normal `prior`, which stands in for padding."""
 
     def __init__(self, returns: Returns, sensor: Sensor, prior: list[np.ndarray], step: Step) -> None:
-        self._returns, self._sensor, self._step, self.size = returns, sensor, step, len(prior[0])
-        self._plane, self._prior = Normal(prior[0][:2], prior[1][:2]), prior
+        mean, sd = prior
+        self._returns = returns
+        self._sensor = sensor
+        self._step = step
+        self.size = len(mean)
+        self._prior = Normal(mean, sd).internals
+        self._plane = Normal(mean[:2], sd[:2]).internals
+        self._rest = Normal(mean[2:], sd[2:]).internals if self.size > 2 else None
 
-    def _near(self, report: list[Value]) -> Distribution:
+    def _near(self, report: list[Value]) -> DistributionInternals:
         x, y, spread = self._sensor._locate(report, self._step)  # type: ignore[misc]
-        return Normal([x, y], spread)
-
-    def _rest(self) -> list[Distribution]:
-        return [Normal(mean, sd) for mean, sd in zip(self._prior[0][2:], self._prior[1][2:], strict=True)]
+        return Normal([x, y], spread).internals
 
     def draw(self, source: Source) -> list[Value]:
         report, real = self._returns.report(np.floor(source.uniform() * self._returns.count))
-        pairs = zip(self._near(report).internals.draw(source), self._plane.internals.draw(source), strict=True)
-        return [ops.where(real, near, far) for near, far in pairs] + [
-            part.internals.draw(source)[0] for part in self._rest()
-        ]
+        pairs = zip(self._near(report).draw(source), self._plane.draw(source), strict=True)
+        return [ops.where(real, near, far) for near, far in pairs] + (self._rest.draw(source) if self._rest else [])
 
     def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
-        near, found = self._returns.log_sum(lambda report: self._near(report).internals.log_density(values[:2]))
-        far = self._plane.internals.log_density(values[:2]) + np.log(self._returns.count - found)
-        rest = (
-            Independent(*self._rest()).internals.log_density(values[2:], None, angles and angles[2:])
-            if self.size > 2
-            else 0.0
-        )
+        near, found = self._returns.log_sum(lambda report: self._near(report).log_density(values[:2]))
+        far = self._plane.log_density(values[:2]) + np.log(self._returns.count - found)
+        rest = self._rest.log_density(values[2:], None, angles and angles[2:]) if self._rest else 0.0
         return ops.log_sum_exp([near, far]) - np.log(self._returns.count) + rest
 
     def moments(self) -> Moments:
-        return Normal(*self._prior).internals.moments()
+        return self._prior.moments()
 
 
 class LinearTarget(LinearGaussian):
     """What `compose` gives for a linear motion and normal `Position` sensors."""
 
-    motion: Any
-    sensors: Any
-    start_mean: Any
-    start_sd: Any
+    motion: Motion
+    sensors: Sensors
+    start_mean: ArrayLike
+    start_sd: ArrayLike
 
     def __post_init__(self) -> None:
         self.states = self.motion.states
@@ -213,4 +214,5 @@ class LinearTarget(LinearGaussian):
         return np.eye(len(states))[[states.index(axis) for axis in "xyz" if axis in states]]
 
     def R(self, step: Step) -> np.ndarray:
-        return np.diag(np.square(_sensor_of(self.sensors, step)._noises(len(self.H))[0]))
+        sds, _ = cast("Position", _sensor_of(self.sensors, step))._noises(len(self.H))
+        return np.diag(np.square(sds))

@@ -14,9 +14,8 @@ from smc.distributions.compound import IndependentInternals
 from smc.distributions.internals import DistributionInternals
 from smc.errors import ModelError, in_context, suggestion
 from smc.model import Model, Step
-from smc.model.base import unwritten
 from smc.model.hints import call_with_hints
-from smc.model.internals import ParticleInternals, State, as_argument
+from smc.model.internals import ParticleInternals, State, as_argument, as_names, unwritten
 from smc.model.laws import DirectLane, Law
 from smc.model.linear.affine import Affine, as_matrix, is_number, numbers, weighted_sum
 from smc.model.linear.gaussian import LinearGaussian
@@ -143,14 +142,14 @@ class ConditionalInternals(ParticleInternals[ConditionallyLinear]):
         with lane.within(f"{self.name}.linear"):
             model = self._linear_model(z, step)
             size = len(model.internals.mode_map(0, "start", step, None).cov)
-        own = (self.model.states,) if isinstance(self.model.states, str) else self.model.states
+        own = as_names(self.model.states)
         names = tuple(own or (["z"] if len(z) == 1 else [f"z{k}" for k in range(len(z))]))
         names += model.internals.state_names(size) if len(names) == len(z) else ()
         if not len(names) == len(set(names)) == len(z) + size:
             raise ModelError(
                 f"{self.name} has {len(z)} sampled and {size} linear states, which need different names; got {names}"
             )
-        angles = (self.model.angles,) if isinstance(self.model.angles, str) else self.model.angles
+        angles = as_names(self.model.angles)
         if unknown := [angle for angle in angles if angle not in names]:
             owner = self.name
             raise ModelError(

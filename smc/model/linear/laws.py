@@ -23,7 +23,7 @@ from smc.model.linear.affine import Affine, is_number, weighted_sum
 class Gaussian(NormalInternals, Direct):
     """The law of an affine map's output, whose covariance has been checked already."""
 
-    _names = ("mean", "cov")
+    shown = ("mean", "cov")
 
     def __init__(self, affine: Affine, x: Sequence[Value]) -> None:
         super().__init__(affine.mean(x), affine.cov.tolist())

@@ -11,7 +11,7 @@ import numpy as np
 from smc.compiler import ops
 from smc.errors import FieldError, ModelError, ParameterError, UnsupportedError, spell
 from smc.model import Step
-from smc.model.internals import ParticleInternals, State
+from smc.model.internals import ParticleInternals, State, as_names
 from smc.model.laws import Law
 from smc.model.linear.affine import Affine, as_matrix, as_vector, numbers
 from smc.model.linear.assembled import Assembled
@@ -97,7 +97,7 @@ class SwitchingLinear(Assembled):
         """The `states` or `angles` of those modes that have any."""
         agreed = None
         for label, mode in zip(self._labels, self._modes, strict=True):
-            own = (names,) if isinstance(names := getattr(mode, name), str) else tuple(() if names is None else names)
+            own = as_names(getattr(mode, name))
             if own and own != (agreed := agreed or own):
                 raise ModelError(
                     f"the {name} of {label} are {own}, and those of an earlier mode {agreed}; they must agree"
