@@ -1,4 +1,7 @@
-"""A progress bar that appears only on a terminal or in a notebook, and only once a job has proved long."""
+"""A progress bar that appears only on a terminal or in a notebook, and only once a job has proved long.
+
+Long work is done in chunks of a set duration, between which the bar and Ctrl-C get their turn.
+"""
 
 from __future__ import annotations
 
@@ -54,3 +57,20 @@ class Progress:
         _open.bar = self._outer
         if self._bar is not None:
             self._bar.close()
+
+
+class Pace:
+    """How much work to take on next, so that it lasts about `seconds`. Call `begin`, work, then `end`."""
+
+    def __init__(self, seconds: float, first: int, growth: int = 4) -> None:
+        self._seconds, self._size, self._growth = seconds, max(first, 1), growth
+
+    def begin(self) -> int:
+        """Starts the clock, and gives the size of the chunk: at least 1."""
+        self._began = time.perf_counter()
+        return self._size
+
+    def end(self, done: int) -> None:
+        """The next chunk is at most `growth` times the `done` of this one, whose speed may have been luck."""
+        fitting = done * self._seconds / (time.perf_counter() - self._began + 1e-6)
+        self._size = max(1, min(self._growth * done, int(fitting)))

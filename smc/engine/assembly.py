@@ -12,14 +12,15 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.runtime.frame import address
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
+from smc.compiler.runtime.lanes import Lane
 from smc.engine import registers as at
+from smc.engine import registry
 from smc.engine.recipe import Derived
 from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Tally, Weigh
 
 SCHEMES = {"systematic": at.SYSTEMATIC, "stratified": at.STRATIFIED, "residual": at.RESIDUAL,
            "multinomial": at.MULTINOMIAL}  # fmt: skip
 
-_NO_KERNEL = (0, 0, 0)
 
 
 @functools.cache
@@ -28,7 +29,7 @@ def weighing_kernels(
 ) -> tuple[Kernel, Kernel]:
     """For one block: its largest log-weight; then its weights relative to that, with their sums."""
 
-    def weights(lane: Any) -> None:
+    def weights(lane: Lane) -> None:
         top = lane.shared(at.BLOCKS, at.TOP, by_block=True)
         gap = lane.read(at.TARGET, n_rows) - ops.where(top > -math.inf, top, 0.0)
         # What is dropped is under 1e-150 of the largest weight, and would only make slow subnormal numbers.
@@ -59,31 +60,51 @@ class Program:
     def __init__(self, plan: Plan, scheme: int, n_rows: int) -> None:
         self.kernels: list[Kernel] = []
         self._scheme, self._n_rows = scheme, n_rows
-        head = (at.END, *_NO_KERNEL, 0, len(plan.extras), 0, 0)
-        self.words = np.array([head, *self._encode([*plan.extras, *plan.stages, None])], np.int64)
+        self._purposes: list[int] = []
+        self._lines = [{at.OP: at.END, at.N_EXTRAS: len(plan.extras)}]
+        for extra in plan.extras:
+            self._add(extra)
+        self._purposes.clear()  # the hook that runs an extra gives it its random numbers
+        for stage in [*plan.stages, None]:
+            self._add(stage)
+        registry.check_purposes(self._purposes)
+        self.words = np.array([[line.get(k, 0) for k in range(at.STAGE_SIZE)] for line in self._lines], np.int64)
         self.address = address(self.words)
+        self.in_python = any(kernel.is_python for kernel in self.kernels)
 
-    def _encode(self, stages: Sequence[Stage | None]) -> list[tuple[int, ...]]:
-        lines: list[tuple[int, ...]] = []
-        for stage in stages:
-            match stage:
-                case Apply():
-                    lines.append((at.APPLY, *self._use(stage.kernel), stage.purpose, stage.fresh, stage.count, 0))
-                case Weigh():
-                    lines.append((at.WEIGH, *_NO_KERNEL, 0, stage.evidence, stage.report, 0))
-                case Resample():
-                    then, noise = self._encode(stage.then), _NO_KERNEL
-                    if self._scheme != at.SYSTEMATIC:
-                        noise = self._use(_noise_kernel(self._n_rows, self._scheme >= at.RESIDUAL))
-                    lines += [(at.RESAMPLE, *noise, stage.purpose, stage.always, len(then), self._scheme), *then]
-                case Tally():
-                    lines.append((at.TALLY, *_NO_KERNEL, 0, stage.row, stage.column, 0))
-                case Hook():
-                    lines.append((at.HOOK, *self._use(stage.kernel), stage.purpose, stage.a, stage.b, 0))
-                case None:
-                    lines.append((at.END, *_NO_KERNEL, 0, 0, 0, 0))
-        return lines
+    def _add(self, stage: Stage | None) -> None:
+        line = {at.OP: at.END}
+        self._lines.append(line)
+        if isinstance(stage, Apply | Hook | Resample):
+            line[at.PURPOSE] = self._purpose(stage)
+            self._purposes.append(line[at.PURPOSE])
+        match stage:
+            case Apply():
+                line |= {at.OP: at.APPLY, at.FRESH: stage.fresh, at.NEW_COUNT: stage.count}
+                line |= {at.OPENS_STATE: stage.opens_state} | self._calling(stage.kernel)
+            case Weigh():
+                line |= {at.OP: at.WEIGH, at.IS_EVIDENCE: stage.evidence, at.IS_REPORTED: stage.report}
+            case Tally():
+                line |= {at.OP: at.TALLY, at.TALLY_ROW: stage.row, at.TALLY_COLUMN: stage.column}
+            case Hook():
+                line |= {at.OP: at.HOOK, at.FIRST_ARGUMENT: stage.a, at.SECOND_ARGUMENT: stage.b}
+                line |= self._calling(stage.kernel)
+            case Resample():
+                if self._scheme != at.SYSTEMATIC:
+                    line |= self._calling(_noise_kernel(self._n_rows, self._scheme >= at.RESIDUAL))
+                start = len(self._lines)
+                for inner in stage.then:
+                    self._add(inner)
+                line |= {at.OP: at.RESAMPLE, at.ALWAYS: stage.always, at.SCHEME: self._scheme}
+                line[at.N_THEN] = len(self._lines) - start
 
-    def _use(self, kernel: Kernel) -> tuple[int, int, int]:
+    def _purpose(self, stage: Apply | Hook | Resample) -> int:
+        if stage.purpose is not None:
+            return stage.purpose
+        if isinstance(stage, Apply) and stage.fresh and registry.TRANSITION not in self._purposes:
+            return registry.TRANSITION
+        return registry.AUTOMATIC + len(self._purposes)
+
+    def _calling(self, kernel: Kernel) -> dict[int, int]:
         self.kernels.append(kernel)
-        return kernel.words
+        return dict(zip((at.FUNCTION, at.CONSTANTS, at.IS_PYTHON), kernel.words, strict=True))

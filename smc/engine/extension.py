@@ -11,12 +11,14 @@ import numpy as np
 
 from smc.compiler.runtime import native
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
-from smc.engine.registers import SOURCE, TARGET
+from smc.compiler.runtime.lanes import Lane
+from smc.engine.registry import SOURCE, TARGET
 from smc.engine.stages import Apply, Plan, Resample, Stage, Weigh
 
 
+@functools.lru_cache(256)
 def native_kernel(function: Callable[..., int], *constants: float) -> Kernel:
-    """For a `Hook`."""
+    """For a `Hook`: `function(machine, constants, a, b)`, compiled by numba. It must not write to its constants."""
     return Kernel(native.callable_address(function), np.array([*constants, 0.0], float), [])
 
 
@@ -24,7 +26,7 @@ def native_kernel(function: Callable[..., int], *constants: float) -> Kernel:
 def copying(pairs: tuple[tuple[int, int], ...]) -> Apply:
     """The stage that brings rows into a fresh cloud: each pair is a row of SOURCE and a row of TARGET."""
 
-    def body(lane: Any) -> None:
+    def body(lane: Lane) -> None:
         for old, new in pairs:
             lane.write(TARGET, new, lane.read(SOURCE, old))
 

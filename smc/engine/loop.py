@@ -1,4 +1,11 @@
-"""The one filter loop. For each row it runs that row's plan, a list of stages, on the machine of `places`."""
+"""The one filter loop. For each row it runs that row's plan, a list of stages, on the machine of `registers`.
+
+For the bootstrap filter (Gordon, Salmond and Smith, 1993), with normalised weights W, the stages are
+
+    Apply      x_i ~ p(x_t | x_{t-1} = x_i)        w_i = W_i p(y_t | x_i)
+    Weigh      log p(y_t | y_{<t}) = log sum(w)    W = w / sum(w)    ESS = 1 / sum(W^2)    mean = sum(W_i x_i)
+    Resample   if ESS is below the threshold, x_i = x_{parent(i)} and W_i = 1 / N
+"""
 
 from __future__ import annotations
 
@@ -63,7 +70,7 @@ def _uniform(machine: int) -> float:
 @_inner
 def _strata(machine: int) -> int:
     """Until the children are copied, the new cloud's last row holds the resampling's noise."""
-    return log_weights_of(machine) if words(words(machine)[at.STAGE])[at.C] == at.STRATIFIED else 0
+    return log_weights_of(machine) if words(words(machine)[at.STAGE])[at.SCHEME] == at.STRATIFIED else 0
 
 
 @_inner
@@ -106,7 +113,7 @@ def _call_once(machine: int, stage: int, a: int, b: int) -> int:
 @_inner
 def _weighing(machine: int, stage: int) -> int:
     """The job of a WEIGH stage. With angles, the spread must wait for the whole cloud's mean."""
-    if not words(stage)[at.B]:
+    if not words(stage)[at.IS_REPORTED]:
         return _WEIGHTS
     return _WEIGHTS | _MEANS | (0 if words(machine)[at.N_ANGLES] else _SPREAD)
 
@@ -115,10 +122,11 @@ def _weighing(machine: int, stage: int) -> int:
 def _apply(machine: int, stage: int, then: int) -> int:
     m, s = words(machine), words(stage)
     m[at.STAGE] = stage
-    if s[at.A]:
+    if s[at.FRESH]:
         take_fresh_cloud(machine)
-    if s[at.B]:
-        m[at.COUNT_BEFORE], m[at.COUNT] = m[at.COUNT], s[at.B]
+    if s[at.NEW_COUNT]:
+        m[at.COUNT_BEFORE] = m[at.COUNT]
+        m[at.COUNT] = s[at.NEW_COUNT]
     if not s[at.IS_PYTHON]:
         return _do(machine, _KERNEL | then)
     code = _call_once(machine, stage, 0, m[at.COUNT])
@@ -127,15 +135,16 @@ def _apply(machine: int, stage: int, then: int) -> int:
 
 @_inner
 def _finish_weighing(machine: int, stage: int) -> int:
+    """Merge the blocks' sums into the likelihood's increment, the ESS and the moments."""
     m, s = words(machine), words(stage)
     state, report, n_blocks = floats(m[at.STATE_AT]), floats(m[at.REPORT_AT]), -(-m[at.COUNT] // BLOCK)
     level = moments.merge_weights(machine, n_blocks)
     if not abs(level) < math.inf:
         return at.IMPOSSIBLE if level < 0 else at.NOT_FINITE
-    if s[at.A]:
+    if s[at.IS_EVIDENCE]:
         state[at.LEVEL] = level
         report[at.INCREMENT] += level
-    if s[at.B]:
+    if s[at.IS_REPORTED]:
         report[at.ESS] = state[at.LAST_ESS]
         moments.merge_means(machine, n_blocks)
         if m[at.N_ANGLES]:
@@ -164,7 +173,8 @@ def _record(machine: int) -> None:
 
 
 def resample(machine: int, stage: int, _: int, __: int) -> int:
-    m, scheme = words(machine), words(stage)[at.C]
+    """Draw each child's parent with chance W_i, copy the parents to a fresh cloud, and set every log-weight to 0."""
+    m, scheme = words(machine), words(stage)[at.SCHEME]
     n, blocks, width = m[at.COUNT], m[at.BLOCKS_AT], m[at.BLOCK_WIDTH]
     m[at.STAGE] = stage
     take_fresh_cloud(machine)
@@ -177,29 +187,32 @@ def resample(machine: int, stage: int, _: int, __: int) -> int:
         resampling.share_out(blocks, width, -(-n // BLOCK), _uniform(machine), _strata(machine), n)
         _do(machine, _PARENTS)
     _do(machine, _CHILDREN)
-    floats(m[at.STATE_AT])[at.LEVEL], floats(m[at.REPORT_AT])[at.RESAMPLED], m[at.HAS_PARENTS] = math.log(n), 1.0, 1
+    floats(m[at.STATE_AT])[at.LEVEL] = math.log(n)
+    floats(m[at.REPORT_AT])[at.RESAMPLED] = 1.0
+    m[at.HAS_PARENTS] = 1
     return 0
 
 
 @native.jit(inner=True, allocates=False, fastmath={"reassoc"})
 def _tally(machine: int, stage: int) -> None:
     m, s, total = words(machine), words(stage), 0.0
-    values = floats(m[at.SCRATCH_AT] + 8 * s[at.A] * m[at.STRIDE])
+    values = floats(m[at.SCRATCH_AT] + 8 * s[at.TALLY_ROW] * m[at.STRIDE])
     for i in range(m[at.COUNT]):
         total += values[i]
-    floats(m[at.REPORT_AT])[s[at.B]] += total / m[at.COUNT]
+    floats(m[at.REPORT_AT])[s[at.TALLY_COLUMN]] += total / m[at.COUNT]
 
 
 @_inner
 def _run_plan(machine: int, plan: int) -> int:
+    """One row's stages, in order, until one fails."""
     m = words(machine)
     state, here, size = floats(m[at.STATE_AT]), m[at.ROW_AT], 8 * at.STAGE_SIZE
-    stage, code = plan + size * (1 + words(plan)[at.A]), 0
+    stage, code = plan + size * (1 + words(plan)[at.N_EXTRAS]), 0
     while code == 0 and words(stage)[at.OP] != at.END:
         s, running = words(stage), stage
         op, stage = s[at.OP], stage + size
-        if op == at.RESAMPLE and not (s[at.A] or state[at.LAST_ESS] < state[at.THRESHOLD]):
-            stage += size * s[at.B]
+        if op == at.RESAMPLE and not (s[at.ALWAYS] or state[at.LAST_ESS] < state[at.THRESHOLD]):
+            stage += size * s[at.N_THEN]
             continue
         m[frame.KEY] = philox.subkey(m[at.SEED], s[at.PURPOSE], int(floats(here)[REPEAT]))
         m[at.FAILED] = words(running)[at.CONSTANTS]
@@ -215,7 +228,7 @@ def _run_plan(machine: int, plan: int) -> int:
         elif op == at.TALLY:
             _tally(machine, running)
         elif op == at.HOOK:
-            code = _call_once(machine, running, words(running)[at.A], words(running)[at.B])
+            code = _call_once(machine, running, s[at.FIRST_ARGUMENT], s[at.SECOND_ARGUMENT])
         if op == at.WEIGH:
             code = _finish_weighing(machine, running)
         m[at.ROW_AT] = here
@@ -226,13 +239,16 @@ def run_rows(machine: int, start: int, stop: int, _: int) -> int:
     """Run rows `start` to `stop` of the table. A row that fails changes nothing; N_DONE counts those before it."""
     m = words(machine)
     state = floats(m[at.STATE_AT])
-    m[at.N_DONE], state[at.LOWEST_ESS] = 0, math.inf
+    m[at.N_DONE] = 0
+    state[at.LOWEST_ESS] = math.inf
     for number in range(start, stop):
-        m[at.ROW_NUMBER], m[at.ROW_AT] = number, m[at.TABLE] + 8 * number * m[at.TABLE_WIDTH]
+        m[at.ROW_NUMBER] = number
+        m[at.ROW_AT] = m[at.TABLE] + 8 * number * m[at.TABLE_WIDTH]
         m[at.REPORT_AT] = m[at.REPORTS] + 8 * m[at.N_DONE] * m[at.REPORT_WIDTH]
         m[frame.STEP] = int(floats(m[at.ROW_AT])[INDEX])
         m[at.KEPT] = m[at.PREVIOUS] = m[at.LIVE]
-        level, count, report = state[at.LEVEL], m[at.COUNT], floats(m[at.REPORT_AT])
+        level, count = state[at.LEVEL], m[at.COUNT]  # to go back to, with KEPT
+        report = floats(m[at.REPORT_AT])
         m[at.COUNT_BEFORE] = count
         for k in range(m[at.REPORT_WIDTH]):
             report[k] = 0.0

@@ -19,6 +19,7 @@ import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
+from smc.compiler.runtime.lanes import Lane
 from smc.engine import registers as at
 from smc.engine.stages import Plan
 from smc.model.base import BaseModel
@@ -26,7 +27,7 @@ from smc.model.building import KernelBuilder
 from smc.timeline import Situation
 
 Columns = dict[str, np.ndarray]  # by name, each with time first
-Derived = Callable[[Any], Sequence[Value]]  # of a lane; the same object for the same code, as it keys a cache
+Derived = Callable[[Lane], Sequence[Value]]  # of a lane; the same object for the same code, as it keys a cache
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def triangle(size: int) -> np.ndarray:
     return np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
 
 
-def reweighed(lane: Any, log_weight: Value, log_factor: Value) -> Value:
+def reweighed(lane: Lane, log_weight: Value, log_factor: Value) -> Value:
     """The log-weight to write before a `Weigh` with evidence."""
     return (log_weight - lane.shared(at.STATE, at.LEVEL)) + log_factor
 
@@ -85,6 +86,7 @@ class Recipe(ABC):
     can_collapse = True  # whether a tiny ESS means trouble
     has_gaussians = False  # whether a particle is a Gaussian, rather than a point
     is_exact = False  # whether it samples nothing, so that its answers have no Monte Carlo error
+    is_parametric = False  # whether it reads the model's floats only within the bodies that it gives to `builder`
     bias: str | None = None  # why the likelihood estimate is biased, if it is
     advice = "more particles"  # what to try when the weights collapse
 
@@ -103,7 +105,7 @@ class Recipe(ABC):
         """
 
     def ports(self, layout: Layout) -> dict[int, np.ndarray]:
-        """Working arrays of the recipe's own, by port, from `places.FREE_PORTS` up."""
+        """Working arrays of the recipe's own, by port, whose number is from `registry`."""
         return {}
 
     def why_impossible(self, situation: Situation, row: Sequence[float], cloud: np.ndarray) -> str | None:

@@ -4,56 +4,55 @@ A *cloud* is a block of float64 with a column for each particle and the log-weig
 an int64 array that begins with a kernel's frame, and holds the addresses and sizes of all else.
 """
 
+import itertools
+
 from smc.compiler.runtime import frame
+from smc.engine.registry import BLOCKS, REPORT, ROW, SCRATCH, SOURCE, STATE, TARGET, WEIGHTS
 
-# Ports. TARGET is the live cloud, and SOURCE the one that it was made from. WEIGHTS holds, after a weighing,
-# exp(log-weight - its block's TOP). SCRATCH has a column for each particle, and is not resampled.
-SOURCE, TARGET, ROW, STATE, WEIGHTS, BLOCKS, SCRATCH, REPORT, FREE_PORTS = range(9)
-
-# The words of the machine that hold the ports' addresses.
-(PREVIOUS, LIVE, ROW_AT, STATE_AT, WEIGHTS_AT, BLOCKS_AT, SCRATCH_AT, REPORT_AT) = range(
-    frame.PORTS, frame.PORTS + 16, 2
+# The words of the machine that hold the ports' addresses. The word after each holds its row length.
+PREVIOUS, LIVE, ROW_AT, STATE_AT, WEIGHTS_AT, BLOCKS_AT, SCRATCH_AT, REPORT_AT = (
+    frame.PORTS + 2 * port for port in (SOURCE, TARGET, ROW, STATE, WEIGHTS, BLOCKS, SCRATCH, REPORT)
 )
-STRIDE, BLOCK_WIDTH = LIVE + 1, BLOCKS_AT + 1
+STRIDE = LIVE + 1
+BLOCK_WIDTH = BLOCKS_AT + 1
 
-(
-    SEED,
-    N_PARTICLES,
-    N_ROWS,  # of a cloud, without the log-weights
-    COUNT,  # particles in the live cloud
-    COUNT_BEFORE,  # particles before the latest stage that changed their number
-    PARENTS,  # uint32, from the latest resampling
-    HAS_PARENTS,  # whether there has been one since the last report
-    KEPT,  # the cloud that the row began with, to go back to if it fails
-    SIZE,  # the leading rows of a cloud that have a covariance
-    N_AVERAGED,  # the means that are reported
-    N_STORED,  # those of them that are of leading rows; the weights' kernel sums the rest
-    MODE_ROW,
-    N_MODES,
-    N_ANGLES,
-    IS_ANGLE,  # int64, one for each of SIZE
-    TOP_KERNEL,
-    TOP_CONSTANTS,
-    WEIGHTS_KERNEL,
-    WEIGHTS_CONSTANTS,
-    TASK,  # these three functions are called by address, so that each is compiled once
-    EACH_BLOCK,
-    RESAMPLER,
-    TEAM,
-    TABLE,  # rows of data
-    TABLE_WIDTH,
-    PLANS,  # int64: the address of each row's plan
-    REPORTS,  # of the first row to be run
-    REPORT_WIDTH,
-    CLOUDS,  # where to record the first row's cloud, or 0
-    ANCESTORS,  # uint32, STRIDE for each row
-    ROW_NUMBER,  # within TABLE
-    N_DONE,
-    JOB,
-    STAGE,
-    FAILED,  # the constants of the kernel that failed, by which Python knows it
-    BUFFERS,  # three clouds; the last may be 0
-) = range(frame.FRAME_SIZE, frame.FRAME_SIZE + 36)
+_words = itertools.count(frame.FRAME_SIZE)
+SEED = next(_words)
+N_PARTICLES = next(_words)
+N_ROWS = next(_words)  # of a cloud, without the log-weights
+COUNT = next(_words)  # particles in the live cloud
+COUNT_BEFORE = next(_words)  # particles before the latest stage that changed their number
+PARENTS = next(_words)  # uint32, from the latest resampling
+HAS_PARENTS = next(_words)  # whether there has been one since the last report
+KEPT = next(_words)  # the cloud that the row began with, to go back to if it fails
+SIZE = next(_words)  # the leading rows of a cloud that have a covariance
+N_AVERAGED = next(_words)  # the means that are reported
+N_STORED = next(_words)  # those of them that are of leading rows; the weights' kernel sums the rest
+MODE_ROW = next(_words)
+N_MODES = next(_words)
+N_ANGLES = next(_words)
+IS_ANGLE = next(_words)  # int64, one for each of SIZE
+TOP_KERNEL = next(_words)
+TOP_CONSTANTS = next(_words)
+WEIGHTS_KERNEL = next(_words)
+WEIGHTS_CONSTANTS = next(_words)
+TASK = next(_words)  # these three functions are called by address, so that each is compiled once
+EACH_BLOCK = next(_words)
+RESAMPLER = next(_words)
+TEAM = next(_words)
+TABLE = next(_words)  # rows of data
+TABLE_WIDTH = next(_words)
+PLANS = next(_words)  # int64: the address of each row's plan
+REPORTS = next(_words)  # of the first row to be run
+REPORT_WIDTH = next(_words)
+CLOUDS = next(_words)  # where to record the first row's cloud, or 0
+ANCESTORS = next(_words)  # uint32, STRIDE for each row
+ROW_NUMBER = next(_words)  # within TABLE
+N_DONE = next(_words)
+JOB = next(_words)
+STAGE = next(_words)
+FAILED = next(_words)  # the constants of the kernel that failed, by which Python knows it
+BUFFERS = next(_words)  # three clouds; the last may be 0
 MACHINE_SIZE = BUFFERS + 3
 
 # The floats at the STATE port. LEVEL is the log of the sum of the live cloud's weights.
@@ -66,8 +65,14 @@ INCREMENT, ESS, RESAMPLED, MEANS = range(4)
 # TOTAL times SCALE is the block's share of the whole weight.
 TOP, TOTAL, SQUARES, SCALE, OFFSET, FIRST_CHILD, CODE, CULPRIT, SUMS = range(9)
 
-# A stage. A plan is a stage whose A is the number of extras, then the extras, then the stages to run, then END.
-OP, FUNCTION, CONSTANTS, IS_PYTHON, PURPOSE, A, B, C, STAGE_SIZE = range(9)
+# A stage. A plan is a heading, then its extras, then the stages to run, then END. See `stages` for the fields.
+OP, FUNCTION, CONSTANTS, IS_PYTHON, PURPOSE = range(5)
+FRESH, NEW_COUNT, OPENS_STATE = range(5, 8)  # of APPLY
+IS_EVIDENCE, IS_REPORTED = range(8, 10)  # of WEIGH
+ALWAYS, N_THEN, SCHEME = range(10, 13)  # of RESAMPLE
+TALLY_ROW, TALLY_COLUMN = range(13, 15)
+FIRST_ARGUMENT, SECOND_ARGUMENT = range(15, 17)  # of HOOK
+N_EXTRAS, STAGE_SIZE = range(17, 19)  # of the heading
 END, APPLY, WEIGH, RESAMPLE, TALLY, HOOK = range(6)
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = range(4)

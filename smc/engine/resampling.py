@@ -1,6 +1,6 @@
 """Parents from weights. Arguments that name arrays are addresses.
 
-Weights come in blocks, each with a row of `places` that holds its TOTAL and SCALE. Whatever the round-off, there are
+Weights come in blocks, each with a row of `registers` that holds its TOTAL and SCALE. Whatever the round-off, there are
 exactly as many children as asked for, in order of parent, and no parent has weight zero.
 """
 

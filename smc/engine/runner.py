@@ -113,7 +113,7 @@ class Runner:
     @property
     def in_python(self) -> bool:
         """Whether any of the plans so far calls back into Python."""
-        return any(kernel.is_python for program in self.programs.values() for kernel in program.kernels)
+        return any(program.in_python for program in self.programs.values())
 
     @property
     def cloud(self) -> np.ndarray:
@@ -132,7 +132,7 @@ class Runner:
         """The program of a situation. If it cannot be built, one that fails when its row is reached."""
         if (program := self.programs.get(fields)) is None:
             if len(self.programs) >= _MOST_PLANS:
-                self.programs.clear()
+                del self.programs[next(iter(self.programs))]
             try:
                 plan = self._planner(Situation(*fields))
             except Exception as error:

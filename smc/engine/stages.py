@@ -1,7 +1,7 @@
-"""The stages that a row's plan is made of. `kernels.engine` runs them in order.
+"""The stages that a row's plan is made of. `loop` runs them in order.
 
-Kernels see the ports of `kernels.places`. A stage that draws needs a `purpose` that no other stage of the row has:
-0 is the move into the row, 1 is resampling, and the rest are free.
+Kernels see the ports of `registry`. No two stages of a row draw the same random numbers, because each has a `purpose`
+of its own. Left out, it is TRANSITION for the first fresh `Apply`, and for any other stage a number that is free.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from smc.compiler.runtime.kernel import Kernel
+from smc.engine.registry import RESAMPLING
 
 
 @dataclass(frozen=True)
@@ -19,13 +20,14 @@ class Apply:
     With `fresh`, the live cloud becomes SOURCE and the kernel writes every row of a new one, TARGET, that no later
     stage writes. Without it the ports stay as they are, so that the kernel amends TARGET; such a stage must follow a
     fresh one or a resampling. `count` gives the new cloud that many particles, where particle c descends from
-    particle c modulo the old count.
+    particle c modulo the old count. `opens_state` tells the hook that runs an extra whether its row has a new state.
     """
 
     kernel: Kernel
     fresh: bool = True
-    purpose: int = 0
+    purpose: int | None = None
     count: int = 0
+    opens_state: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Resample:
 
     then: Sequence[Stage] = ()
     always: bool = False
-    purpose: int = 1
+    purpose: int | None = RESAMPLING
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,13 @@ class Tally:
 class Hook:
     """Call `kernel` once, as `function(machine, constants, a, b)`, for work on the cloud as a whole.
 
-    The function is numba code (`native.callable_address`) or a `PythonKernel`, and gives 0 or a failure's code.
+    The function is numba code (`extension.native_kernel`) or a `PythonKernel`, and gives 0 or a failure's code.
     """
 
     kernel: Kernel
     a: int = 0
     b: int = 0
-    purpose: int = 0
+    purpose: int | None = None
 
 
 Stage = Apply | Weigh | Resample | Tally | Hook

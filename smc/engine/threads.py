@@ -13,13 +13,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from smc.compiler.runtime import native
-from smc.compiler.runtime.frame import address
+from smc.compiler.runtime.frame import FRAME_SIZE, address
 from smc.compiler.runtime.kernel import SIGNATURE
 from smc.compiler.runtime.native import atomic_add, atomic_load, atomic_swap, call, give_way, words
 
 # Words of a team; those that threads contend for have a cache line each.
 _SIZE, _FUNCTION, _ARGUMENT, _ROUND, _DONE, _MEMBERS = 0, 1, 2, 16, 32, 48
-_PRIVATE = 64  # words for each thread: its ticket, then room for a frame
+_PRIVATE = 16 + -(-FRAME_SIZE // 16) * 16  # words for each thread: its ticket, then room for a frame
 _SPINS = 2000
 
 

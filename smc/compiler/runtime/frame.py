@@ -12,7 +12,7 @@ import ctypes
 import numpy as np
 
 KEY, STEP, FAULT_VALUE, RECEIPT, PORTS = range(5)
-N_PORTS = 12
+N_PORTS = 22
 FRAME_SIZE = PORTS + 2 * N_PORTS
 
 PAD = 32

@@ -1,0 +1,136 @@
+"""Plans that read a model's floats from memory, so that new values of them need no new trace.
+
+The model's methods are traced on a copy whose float attributes, derived ones included, are symbols. The kernels are
+then right for any values, as they are for any `step.u`. Where the code needs a plain number, the trace fails, and that
+kind of row is traced again for each model.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+import inspect
+from collections.abc import Callable
+
+import numpy as np
+
+from smc.compiler.runtime.kernel import Kernel
+from smc.compiler.runtime.lanes import TracedLane
+from smc.engine.recipe import Layout, Recipe
+from smc.engine.registry import PARAMETERS
+from smc.engine.stages import Plan
+from smc.model.base import BaseModel
+from smc.model.building import KernelBuilder, ModelBody
+from smc.model.fields import Parameters
+from smc.model.step import Step
+from smc.timeline import Situation
+
+_MOST_OPERATIONS = 3000  # a parameter may scale a whole table, which is work for NumPy and not for a kernel
+
+
+class _NeedsNumbers(Exception):
+    """The code cannot be compiled with symbols for the floats."""
+
+
+class ParametricPlanner:
+    """Plans the rows of `recipe`, whose `values` must be at the PARAMETERS port."""
+
+    def __init__(self, recipe: Recipe, earlier: ParametricPlanner | None) -> None:
+        self.recipe = recipe
+        self._names, numbers, others = _attributes(recipe.model)
+        self.values = np.array([*numbers, 0.0])
+        self._others = {name: _kept(value) for name, value in others.items()}
+        self._needing_numbers: set[Situation] = set()
+        if earlier is not None and type(earlier.recipe.model) is type(recipe.model):
+            self._needing_numbers = earlier._needing_numbers
+
+    def plan(self, layout: Layout, situation: Situation) -> Plan:
+        if situation not in self._needing_numbers:
+            symbolic = copy.copy(self.recipe)
+            symbolic.builder = _SymbolicBuilder(self.recipe.model, self._names)
+            try:
+                return symbolic.plan(situation, layout)
+            except Exception:  # if the fault is the model's, the plain trace names it
+                self._needing_numbers.add(situation)
+        return self.recipe.plan(situation, layout)
+
+    def take(self, model: BaseModel) -> bool:
+        """Point the plans at `model`, if it differs in floats alone. Says whether it did."""
+        if self._needing_numbers or type(model) is not type(self.recipe.model):
+            return False
+        names, numbers, others = _attributes(model)
+        if names != self._names or others.keys() != self._others.keys():
+            return False
+        if not all(_is_same(value, self._others[name]) for name, value in others.items()):
+            return False
+        if numbers == self.values[:-1].tolist():  # then whatever has changed lies outside the model, as a global does
+            return False
+        self.values[:-1] = numbers
+        warn = self.recipe.builder.warn
+        self.recipe = copy.copy(self.recipe)
+        self.recipe.model = model
+        self.recipe.builder = KernelBuilder(model, warn=warn)
+        return True
+
+
+class _SymbolicBuilder(KernelBuilder):
+    def __init__(self, model: BaseModel, names: list[str]) -> None:
+        super().__init__(model, warn=False)
+        self._names = names
+
+    def build(self, body: ModelBody, situation: Situation) -> Kernel:
+        def with_symbols(lane: TracedLane, model: BaseModel, step: Step) -> None:
+            model = copy.copy(model)
+            for name in _cached_properties(type(model)):
+                vars(model).pop(name, None)
+            vars(model).update({name: lane.shared(PARAMETERS, k) for k, name in enumerate(self._names)})
+            body(lane, model, step)
+            if len(lane.tape.nodes) > _MOST_OPERATIONS:
+                raise _NeedsNumbers
+
+        kernel = super().build(with_symbols, situation)
+        if kernel.is_python:
+            raise _NeedsNumbers
+        return kernel
+
+
+def _attributes(model: BaseModel) -> tuple[list[str], list[float], dict[str, object]]:
+    """The names and the values of a model's floats, and the rest of what its methods can read."""
+    unread = _cached_properties(type(model)) | {"_arguments", "_later"}  # those two serve only `replace`
+    names, numbers, others = [], [], {}
+    for name, value in vars(model).items():
+        if name in unread:
+            continue
+        if isinstance(value, float):
+            names.append(name)
+            numbers.append(value)
+        else:
+            others[name] = value
+    return names, numbers, others
+
+
+@functools.lru_cache(64)
+def _cached_properties(kind: type) -> frozenset[str]:
+    members = (pair for parent in kind.__mro__ for pair in vars(parent).items())
+    return frozenset(name for name, member in members if isinstance(member, functools.cached_property))
+
+
+def _kept(value: object) -> object:
+    return value.copy() if isinstance(value, np.ndarray) and value.flags.writeable else value
+
+
+def _is_same(new: object, old: object) -> bool:
+    """False unless it is sure. A list or another object may have been edited in place, so it is never sure."""
+    if type(new) is not type(old):
+        return False
+    if isinstance(new, np.ndarray) and isinstance(old, np.ndarray):
+        return new is old or (new.dtype == old.dtype != object and np.array_equal(new, old))
+    if isinstance(new, tuple) and isinstance(old, tuple):
+        return len(new) == len(old) and all(_is_plain(a) and _is_same(a, b) for a, b in zip(new, old, strict=True))
+    if new is None or isinstance(new, int | float | str | np.generic):
+        return bool(new == old)
+    return new is old and (isinstance(new, type | Parameters) or inspect.isroutine(new))
+
+
+def _is_plain(value: object) -> bool:
+    return not (isinstance(value, np.ndarray) and value.flags.writeable)
