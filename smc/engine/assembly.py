@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +18,6 @@ from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Tally, Weigh
 
 SCHEMES = {"systematic": at.SYSTEMATIC, "stratified": at.STRATIFIED, "residual": at.RESIDUAL,
            "multinomial": at.MULTINOMIAL}  # fmt: skip
-
 
 
 @functools.cache

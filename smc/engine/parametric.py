@@ -10,7 +10,6 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-from collections.abc import Callable
 
 import numpy as np
 
@@ -26,6 +25,7 @@ from smc.model.step import Step
 from smc.timeline import Situation
 
 _MOST_OPERATIONS = 3000  # a parameter may scale a whole table, which is work for NumPy and not for a kernel
+_UNKNOWN = object()
 
 
 class _NeedsNumbers(Exception):
@@ -75,12 +75,13 @@ class ParametricPlanner:
 
 class _SymbolicBuilder(KernelBuilder):
     def __init__(self, model: BaseModel, names: list[str]) -> None:
-        super().__init__(model, warn=False)
+        blank = copy.copy(model)  # it holds no numbers, so that none can be compiled in by a route that misses symbols
+        vars(blank).update(dict.fromkeys([*names, *_cached_properties(type(model))], _UNKNOWN))
+        super().__init__(blank, warn=False)
         self._names = names
 
     def build(self, body: ModelBody, situation: Situation) -> Kernel:
         def with_symbols(lane: TracedLane, model: BaseModel, step: Step) -> None:
-            model = copy.copy(model)
             for name in _cached_properties(type(model)):
                 vars(model).pop(name, None)
             vars(model).update({name: lane.shared(PARAMETERS, k) for k, name in enumerate(self._names)})

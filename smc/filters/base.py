@@ -109,7 +109,7 @@ class Filter:
         """A separate filter that stands where this one does. With a `seed`, it goes on with other random numbers."""
         with self.internals.lock:
             made = fresh(self, seed=seed)
-            made.internals.set_state(self.internals.state().with_key(made.internals.key))
+            made.internals.follow(self.internals.state().with_key(made.internals.key), self.internals.is_rebound)
         return made
 
     def reset(self, *, seed: Any = None) -> Self:

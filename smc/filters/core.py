@@ -16,7 +16,9 @@ import numpy as np
 
 from smc import arguments
 from smc.engine import registers as at
+from smc.engine import registry
 from smc.engine.assembly import SCHEMES
+from smc.engine.parametric import ParametricPlanner
 from smc.engine.recipe import Columns, Extends, Extension, Layout, Recipe
 from smc.engine.runner import PastRow, Record, Runner, check_cloud_fits
 from smc.engine.stages import Plan
@@ -103,10 +105,7 @@ def _plan(recipe: Recipe, extensions: Sequence[Extension], layout: Layout, situa
 
 
 def _ports(recipe: Recipe, extensions: Sequence[Extension], layout: Layout) -> dict[int, np.ndarray]:
-    ports = recipe.ports(layout)
-    for extension in extensions:
-        ports = ports | extension.ports(recipe, layout)
-    return ports
+    return registry.joined_ports([recipe.ports(layout), *(extension.ports(recipe, layout) for extension in extensions)])
 
 
 class FilterCore:
@@ -126,6 +125,9 @@ class FilterCore:
         self.collapse_ess = min(max(0.005 * n, 2.0), 5.0) if recipe.can_collapse and n >= 20 else 0.0
         self.runner: Runner | None = None
         self.first: PastRow | None = None  # the row that the runner was laid out for
+        self.is_rebound = False
+        self._parametric: ParametricPlanner | None = None
+        self._planned: Recipe | None = None  # the recipe that the runner follows
         self.lock = threading.RLock()  # the loop releases the GIL, so two threads could otherwise be in it at once
         self.set_state(FilterState(arguments.key_from(seed)))
 
@@ -164,8 +166,20 @@ class FilterCore:
         self.before_predict = state.before_predict
         self.warned = state.warned
 
-    def set_recipe(self, recipe: Recipe) -> None:
-        """Go on under another recipe of the same kind, in the same memory. If it is refused, nothing changes."""
+    def take_floats(self, model: BaseModel) -> bool:
+        """Go on under `model` with the very same plans, if that can be done. Says whether it was."""
+        if self._parametric is None or not self._parametric.take(model):
+            return False
+        if self._planned is self.recipe:
+            self._planned = self._parametric.recipe
+        self.recipe = self._parametric.recipe
+        return True
+
+    def set_recipe(self, recipe: Recipe, *, parametric: bool = True) -> None:
+        """Go on under another recipe of the same kind, in the same memory. If it is refused, nothing changes.
+
+        With `parametric`, its plans are made ready for `take_floats` where the recipe allows.
+        """
         for extension in self.extensions:
             extension.check(recipe)
         if self.position.index < 0:
@@ -173,6 +187,10 @@ class FilterCore:
         elif self.runner and self.first and _layout(recipe, self.extensions, self.first) != self.runner.layout:
             raise ArgumentError("The new model's states differ from those that the particles hold; call reset() first.")
         self.recipe = recipe
+        self.is_rebound = parametric
+        suits = recipe.is_parametric and recipe.builder.compile and recipe.model.internals.traceable
+        wanted = parametric and suits and not self.extensions
+        self._parametric = ParametricPlanner(recipe, self._parametric) if wanted else None
         if self.runner is not None and self.first is not None:
             self._adopt(self.runner, self.first)
 
@@ -191,9 +209,13 @@ class FilterCore:
     def _adopt(self, runner: Runner, first: PastRow) -> None:
         if runner is not self.runner or self._planned is not self.recipe:
             parts = self.recipe, self.extensions, runner.layout
-            runner.follow(functools.partial(_plan, *parts), _ports(*parts))
+            if self._parametric is None:
+                runner.follow(functools.partial(_plan, *parts), _ports(*parts))
+            else:
+                planner = functools.partial(self._parametric.plan, runner.layout)
+                runner.follow(planner, _ports(*parts) | {registry.PARAMETERS: self._parametric.values})
             self.describe = functools.partial(_describe, *parts)
-            self._planned: Recipe = self.recipe
+            self._planned = self.recipe
         self.runner, self.first = runner, first
 
     def start(self, first: PastRow) -> Runner:

@@ -55,24 +55,30 @@ class FilterInternals(FilterCore):
         self.set_state(FilterState(self.key if key is None else key, warned=self._quiet))
         self.recipe.builder.warn = not self._quiet
         if self.runner is not None and self.runner.in_python:  # such kernels may remember earlier rows
-            self.rebind(self.recipe.model)
+            self._rebuild(self.recipe.model, self.is_rebound)
 
     def rebind(self, model: BaseModel) -> None:
         """Go on from here under another model with the same states."""
+        if not self.take_floats(model):
+            self._rebuild(model, True)
+
+    def follow(self, state: FilterState, is_rebound: bool) -> None:
+        """Stand where another filter does. Parametric plans round differently, so it has them if the other has."""
+        if is_rebound:
+            self.set_recipe(self.recipe)
+        self.set_state(state)
+
+    def _rebuild(self, model: BaseModel, parametric: bool) -> None:
         recipe = self._assemble(model, self.options).recipe
         recipe.builder.warn = self.recipe.builder.warn
-        self.set_recipe(recipe)
+        self.set_recipe(recipe, parametric=parametric)
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
+        parts = cloudpickle.dumps((self._assemble, self.options))
         with self.lock:
-            return _revived, (
-                cloudpickle.dumps((self._assemble, self.options)),
-                self.recipe.model,
-                self.name,
-                self.state(),
-            )
+            return _revived, (parts, self.recipe.model, self.name, self.state(), self.is_rebound)
 
     def predict(self, time: Any, u: Any) -> np.ndarray:
         """Open a row with no observation, and give its report."""
@@ -184,11 +190,11 @@ class FilterInternals(FilterCore):
         return runner.cloud, runner.layout
 
 
-def _revived(parts: bytes, model: BaseModel, name: str, state: FilterState) -> FilterInternals:
+def _revived(parts: bytes, model: BaseModel, name: str, state: FilterState, is_rebound: bool) -> FilterInternals:
     assemble, options = pickle.loads(parts)
     made: FilterInternals = assemble(model, options)
     made.name = name
-    made.set_state(state)
+    made.follow(state, is_rebound)
     return made
 
 

@@ -35,6 +35,7 @@ class ParticleRecipe(Recipe):
         super().__init__(model, n_particles, compile=compile)
         proposals.check_proposal(proposal, model)
         self.proposal, self.auxiliary, self.looks_ahead = proposal, auxiliary, auxiliary or proposal != "bootstrap"
+        self.is_parametric = proposal in ("bootstrap", "guided") and not auxiliary
         sharp = f", {spell(proposal='extended')} if the sensor is sharp" * (
             proposal == "bootstrap" and not model.internals.batched
         )

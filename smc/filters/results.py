@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import html
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -185,9 +185,10 @@ class Result:
         """`NAME` and `NAME_sd` for each state, then quantiles, modes and diagnostics, by the data's index or time."""
         import pandas as pd
 
-        labels, columns = zip(*table_of(self), strict=True)
+        table = dict(table_of(self))
         index = pd.Index(self.times, name="time") if self.internals.labels is None else self.internals.labels
-        return pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(list(labels), axis=1)
+        index = index.rename(spare_name(index.name, table)) if index.name in table else index
+        return pd.DataFrame(table, index=index)
 
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Figure:
         """Bands over time, the modes, the ESS and, for a planar model, the path. See `smc.plot.plot_result`."""
@@ -235,7 +236,19 @@ def table_of(result: Result) -> list[tuple[str, np.ndarray]]:
         else:
             parts = result.state_names if label.startswith("mean") else range(values.shape[1])
             table += [(f"{label}_{part}", values[:, k]) for k, part in enumerate(parts)]
+    taken: set[str] = set()
+    for k in sorted(range(len(table)), key=lambda k: k % 2 or k >= 2 * len(names)):  # the states' names come first
+        label = spare_name(table[k][0], taken)
+        table[k] = label, table[k][1]
+        taken.add(label)
     return table
+
+
+def spare_name(name: str, taken: Container[str]) -> str:
+    """The name of a column of ours. If a state has it, as one called "time" or "ess" does, ours is "time_"."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def columns_of(estimates: Sequence[Estimate]) -> dict[str, np.ndarray]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -11,13 +10,14 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.backend import philox
 from smc.compiler.ops import Value
-from smc.compiler.runtime import frame, native
-from smc.compiler.runtime.kernel import Kernel
+from smc.compiler.runtime import frame
 from smc.compiler.runtime.lanes import Lane
 from smc.compiler.runtime.native import floats, positions, words
 from smc.engine import registers as at
+from smc.engine.extension import native_kernel
 from smc.engine.recipe import Layout, reweighed
 from smc.engine.registers import ROW, SCRATCH, SOURCE, TARGET
+from smc.engine.registry import GRAFTING, LOOK_AHEAD, PATH, SLOT
 from smc.engine.runner import Record
 from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Weigh
 from smc.filters.internals import normalised
@@ -26,7 +26,7 @@ from smc.model.base import BaseModel
 from smc.model.step import Step
 from smc.timeline import FIRST, INDEX, MOVE, Situation
 
-PATH, SLOT = at.FREE_PORTS, at.FREE_PORTS + 1  # the given path, `(d, T)`; and the particle that follows it
+# The port PATH holds the given path, `(d, T)`, and SLOT the particle that follows it.
 _SLOT_AT = frame.PORTS + 2 * SLOT
 
 
@@ -113,8 +113,8 @@ class ConditionalRecipe(GivenPathRecipe):
 
         stages: list[Stage] = []
         if situation.kind == MOVE:
-            bidding = Apply(self.builder.build(bid, situation), fresh=False, purpose=2)
-            stages = [bidding, Resample([Hook(_grafting(), purpose=3)], always=True)]
+            bidding = Apply(self.builder.build(bid, situation), fresh=False, purpose=LOOK_AHEAD)
+            stages = [bidding, Resample([Hook(native_kernel(_graft), purpose=GRAFTING)], always=True)]
         return Plan([*stages, Apply(self.builder.build(advance, situation)), Weigh()])
 
 
@@ -130,11 +130,6 @@ def _graft(machine: int, constants: int, a: int, b: int) -> int:
     child = min(int(n * philox.uniform_at(m[frame.KEY], m[frame.STEP], 0)), n - 1)
     positions(m[at.PARENTS])[child], slot[0] = parent, child
     return 0
-
-
-@functools.cache
-def _grafting() -> Kernel:
-    return Kernel(native.callable_address(_graft), np.zeros(1), [])
 
 
 def lineage(record: Record, n_particles: int, size: int, rng: np.random.Generator) -> np.ndarray:

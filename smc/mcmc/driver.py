@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -11,7 +10,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from smc.progress import Progress
+from smc.progress import Pace, Progress
 
 Draws = dict[str, np.ndarray]  # by name; the first axis runs over chains
 
@@ -51,12 +50,12 @@ class Driver(Generic[AnySampler]):
         """Go on until each chain has `n_draws` after its warm-up, and give them."""
         n_warmup = self.samplers[0].n_warmup
         total = n_warmup + n_draws
-        done, count = self.samplers[0].n_done, 1
+        done = self.samplers[0].n_done
+        pace = Pace(self.seconds, first=1)
         with Progress(total - done, self.label, "draw") as progress:
             while done < total:
-                began = time.perf_counter()
                 # The first draw is handed over at once, so that the warm-up is not lost with a long round.
-                end = min(done + count, total if done > n_warmup else n_warmup + 1)
+                end = min(done + pace.begin(), total if done > n_warmup else n_warmup + 1)
                 results = list(self.each(functools.partial(_advance, end), self.samplers))
                 self.samplers = [sampler for sampler, _ in results]
                 if end > n_warmup:
@@ -64,7 +63,7 @@ class Driver(Generic[AnySampler]):
                 count = min(sampler.n_done for sampler in self.samplers) - done
                 done += count
                 progress.advance(count)
-                count = max(1, int(count * min(4, self.seconds / (time.perf_counter() - began + 1e-6))))
+                pace.end(count)
         return self.draws()
 
     def draws(self) -> Draws:

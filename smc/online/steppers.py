@@ -13,7 +13,7 @@ from smc import arguments
 from smc.errors import DataError, ImpossibleObservationError, counted
 from smc.filters import checkpoints
 from smc.filters.base import Filter, fresh
-from smc.filters.results import Result
+from smc.filters.results import Result, spare_name
 from smc.io.gps.fixes import HELD_STEP, Repeats
 from smc.io.options import ReadOptions, flag
 from smc.io.stream import Fix, Problem, Row, stream_fixes, stream_rows
@@ -113,7 +113,9 @@ class FilterStepper:
 
     def _answer(self, result: Result, group: Any) -> Answer:
         self._score.add(result, group)
-        return [*only_row(result), ("group", group)] if self._grouped else only_row(result)
+        return (
+            [*only_row(result), (spare_name("group", result.state_names), group)] if self._grouped else only_row(result)
+        )
 
     def _pack(self) -> dict[str, Any]:
         pack = checkpoints.pack if self._lag is None else smc.FixedLagSmoother._pack

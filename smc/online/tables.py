@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smc.filters.results import Estimate, Result, columns_of, table_of
+from smc.filters.results import Estimate, Result, columns_of, spare_name, table_of
 from smc.model.base import BaseModel
 
 
@@ -24,13 +24,14 @@ def time_column(times: Any) -> Any:
 
 def result_table(result: Result) -> pd.DataFrame:
     frame = result.to_dataframe()
-    frame.insert(0, "time", time_column(frame.index), allow_duplicates=True)
+    frame.insert(0, spare_name("time", frame), time_column(frame.index))
     return frame.reset_index(drop=True)
 
 
 def grouped_table(results: Mapping[Any, Result]) -> pd.DataFrame:
     """One record after another, with its name in a last column."""
-    return pd.concat([result_table(one).assign(group=name) for name, one in results.items()], ignore_index=True)
+    tables = [result_table(one).assign(**{spare_name("group", one.state_names): name}) for name, one in results.items()]
+    return pd.concat(tables, ignore_index=True)
 
 
 def as_result(estimates: Sequence[Estimate], run: Any) -> Result:
@@ -58,7 +59,10 @@ def as_result(estimates: Sequence[Estimate], run: Any) -> Result:
 def only_row(result: Result) -> list[tuple[str, Any]]:
     """The names and values of a result with one row."""
     time = result.times[0] if result.times.dtype.kind == "M" else plain_time(result.times.item(0))
-    return [("time", time), *((name, column.item(0)) for name, column in table_of(result))]
+    return [
+        (spare_name("time", result.state_names), time),
+        *((name, column.item(0)) for name, column in table_of(result)),
+    ]
 
 
 def truth_order(columns: Sequence[str], model: BaseModel) -> list[int]:

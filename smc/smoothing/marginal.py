@@ -7,7 +7,6 @@ finds the most probable path through them by dynamic programming (Godsill, Douce
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -25,6 +24,7 @@ from smc.filters.base import normalised
 from smc.model.base import BaseModel
 from smc.model.laws import Law
 from smc.model.step import ROW, Step
+from smc.progress import Pace
 from smc.smoothing.densities import no_density, with_atoms
 from smc.smoothing.replay import Replay
 from smc.timeline import FIRST, MOVE
@@ -45,7 +45,7 @@ class _Pairs:
         self.singular = np.zeros(len(self.rows))
         self._pool, self._threads, self._progress = pool, threads, progress
         self._kernels: dict[tuple[str, int], Kernel] = {}
-        self._width = _PAIRS_PER_CALL / self.n
+        self._pace = Pace(_CALL_SECONDS, first=int(_PAIRS_PER_CALL / self.n))
 
     def clouds(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each row's number and cloud, from the last."""
@@ -77,13 +77,14 @@ class _Pairs:
     def _in_parts(self, work: Callable[[int, int], None]) -> None:
         done = 0
         while done < self.n:
-            width, began = PAD * math.ceil(min(self._width, self.n / self._threads) / PAD), time.perf_counter()
+            width = PAD * math.ceil(min(self._pace.begin(), self.n / self._threads) / PAD)
             starts = range(done, min(done + width * self._threads, self.n), width)
             others = [self._pool.submit(work, start, min(start + width, self.n)) for start in starts[1:]]
             work(done, min(done + width, self.n))
             for other in others:
                 other.result()
-            done, self._width = starts[-1] + width, min(4, _CALL_SECONDS / (time.perf_counter() - began + 1e-6)) * width
+            self._pace.end(width)
+            done = starts[-1] + width
 
     def own(self, lane: Any, port: int) -> tuple[list[Value], Value]:
         """A lane's state and its log-weight or value."""

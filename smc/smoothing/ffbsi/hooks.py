@@ -14,10 +14,10 @@ from smc.compiler.runtime.frame import BLOCK
 from smc.compiler.runtime.native import call, floats, positions, words
 from smc.engine import moments, resampling
 from smc.engine import registers as at
+from smc.engine.registry import GUIDE, OFFERS, PACE, PAST
 
-# Ports: the recorded cloud of the row that the paths move to; a row of its particles' numbers, each about as often
-# as its weight says; the floats that set the length of the chains; and the second machine.
-PAST, OFFERS, PACE, GUIDE = range(at.FREE_PORTS, at.FREE_PORTS + 4)
+# PAST holds the recorded cloud of the row that the paths move to; OFFERS a row of its particles' numbers, each about
+# as often as its weight says; and PACE these floats, which set the length of the chains.
 STEPS, ADAPTS, TRIED, MOVED, PACE_SIZE = range(5)
 
 # Row number t of the data is in slot `(t - FIRST_INDEX) % N_SLOTS` of the record. TALLIES is room for N uint32.

@@ -6,7 +6,6 @@ in proportion to their weights (Bunch and Godsill, 2013; Dau and Chopin, 2023). 
 
 from __future__ import annotations
 
-import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,29 +16,24 @@ import numpy as np
 from smc import mcmc
 from smc.compiler import ops
 from smc.compiler.ops import Value
-from smc.compiler.runtime import native
 from smc.compiler.runtime.frame import BLOCK, address, allocate, bind, padded
 from smc.compiler.runtime.kernel import Kernel
 from smc.engine import registers as at
 from smc.engine.assembly import weighing_kernels
+from smc.engine.extension import native_kernel
 from smc.engine.recipe import Columns, Layout, Recipe
+from smc.engine.registry import GUIDE, LOOK_AHEAD, OFFERS, PACE, PAST, RESAMPLING
 from smc.engine.runner import PastRow, Record, Runner
 from smc.engine.stages import Apply, Hook, Plan, Weigh
 from smc.errors import UnsupportedError, at_step
 from smc.filters.core import FilterCore
 from smc.smoothing.ffbsi import hooks
-from smc.smoothing.ffbsi.hooks import OFFERS, PACE, PAST
 from smc.timeline import FIRST, MOVE, Rows, Situation
 
 Particle = Callable[[int], Value]  # reads one of its rows
 Score = Callable[[Particle], list[Value]]  # its log backward weight, then what a path takes from it
 
 _KEPT_BYTES = 2**24  # of paths recorded at once, on their way to being kept
-
-
-@functools.cache
-def _hook(function: Callable[..., int]) -> Kernel:
-    return Kernel(native.callable_address(function), np.zeros(1), [])
 
 
 class PathRecipe(Recipe):
@@ -91,11 +85,12 @@ class PathRecipe(Recipe):
         if situation not in self._plans:
             first, offered = situation.kind == FIRST, situation.kind == MOVE and self.steps != 0
             n_offers = self.n_particles if first else self.past.capacity * offered
+            purpose = LOOK_AHEAD if first else RESAMPLING
             self._plans[situation] = Plan([
-                Hook(_hook(hooks.open_row), int(not first), n_offers, purpose=1 + first),
+                Hook(native_kernel(hooks.open_row), int(not first), n_offers, purpose=purpose),
                 Apply(self.kernel(situation)),
                 Weigh(evidence=False),
-                Hook(_hook(hooks.close_row), self.place_row, (at.MEANS + self.moved_row) * offered),
+                Hook(native_kernel(hooks.close_row), self.place_row, (at.MEANS + self.moved_row) * offered),
             ])  # fmt: skip
         return self._plans[situation]
 
@@ -113,7 +108,7 @@ class PathRecipe(Recipe):
         )
         g[[at.COUNT, at.N_ROWS, at.STRIDE]] = n, self.past.n_rows, padded(n)
         g[[at.PARENTS, hooks.TALLIES]] = address(numbers[0]), address(numbers[1])
-        return {OFFERS: allocate(1, most), PACE: self.pace, hooks.GUIDE: g}
+        return {OFFERS: allocate(1, most), PACE: self.pace, GUIDE: g}
 
     def origin(self, lane: Any, situation: Situation) -> tuple[Value, Particle]:
         """The place in PAST at which a path's chain starts, and the particle that it starts from."""
