@@ -30,6 +30,7 @@ if _typing.TYPE_CHECKING:
     from smc.filters.kalman import KalmanFilter
     from smc.filters.moves import Gibbs, Hamiltonian, Jitter, Metropolis
     from smc.filters.particle import ParticleFilter
+    from smc.filters.proposals import Proposal
     from smc.filters.rao_blackwell.filter import RaoBlackwellFilter
     from smc.filters.results import Estimate, History, Result
     from smc.learning import Fit, Posterior, fit
@@ -70,6 +71,7 @@ __all__ = [
     "ParameterError",
     "ParticleFilter",
     "Posterior",
+    "Proposal",
     "RaoBlackwellFilter",
     "Result",
     "SMCError",
@@ -103,6 +105,7 @@ _HOMES = {
     "smc.filters.base": ("Filter",),
     "smc.filters.kalman": ("KalmanFilter",),
     "smc.filters.moves": ("Gibbs", "Hamiltonian", "Jitter", "Metropolis"),
+    "smc.filters.proposals": ("Proposal",),
     "smc.filters.particle": ("ParticleFilter",),
     "smc.filters.rao_blackwell.filter": ("RaoBlackwellFilter",),
     "smc.filters.results": ("Estimate", "History", "Result"),

@@ -40,6 +40,7 @@ class DistributionInternals(ABC):
     size: int
     scalar: bool = False  # whether users see a value as a number, not as a vector of one
     has_density: bool = True
+    has_fixed_size: bool = True  # if not, as with a scan, `simulate` serves in place of `draw`
     is_normal: bool = False  # whether `moments` tells all; a point mass and a wrapped normal count
     is_certain: bool = False  # whether it is known, while tracing, that there is no noise at all
 

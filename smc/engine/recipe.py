@@ -51,6 +51,11 @@ class Layout:
         return len(self.names)
 
     @property
+    def own_rows(self) -> int:
+        """The leading rows, which are the recipe's own and no extension's."""
+        return min((starts[0] for starts in self.reserved.values()), default=self.n_rows)
+
+    @property
     def cov_column(self) -> int:
         return at.MEANS + self.n_averaged + len(self.mode_names)
 
@@ -107,6 +112,10 @@ class Recipe(ABC):
     def ports(self, layout: Layout) -> dict[int, np.ndarray]:
         """Working arrays of the recipe's own, by port, whose number is from `registry`."""
         return {}
+
+    def draw_state(self, lane: Lane, model: BaseModel, rows: Sequence[Value]) -> list[Value]:
+        """A state of the model, drawn from the particle whose own rows these are."""
+        return list(rows)
 
     def why_impossible(self, situation: Situation, row: Sequence[float], cloud: np.ndarray) -> str | None:
         """A message for a row that left no particle any weight, if the model shows the cause."""

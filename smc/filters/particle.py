@@ -1,4 +1,12 @@
-"""The particle filter: sequential importance sampling, with resampling when the ESS is low."""
+"""The particle filter. At each row, for particles i = 1..N with normalised weights W:
+
+    propose     x_t^i ~ q(. | x_{t-1}^i, y_t)
+    weigh       w^i = W_{t-1}^i g(y_t | x_t^i) f(x_t^i | x_{t-1}^i) / q(x_t^i | x_{t-1}^i, y_t)
+    normalise   p(y_t | y_0..y_{t-1}) ~ sum_i w^i,   W_t^i = w^i / sum_j w^j
+    resample    if the effective sample size 1 / sum_i (W_t^i)^2 is low
+
+The bootstrap filter has q = f; its step is `proposals.bootstrap.bootstrap_step`.
+"""
 
 from __future__ import annotations
 
@@ -8,72 +16,77 @@ from typing import Any
 
 import numpy as np
 
-from smc import arguments
-from smc.compiler import ops
 from smc.compiler.ops import Value
-from smc.compiler.runtime.kernel import Kernel
-from smc.engine.recipe import Layout, Recipe, reweighed
+from smc.compiler.runtime.lanes import Lane
+from smc.engine.recipe import Extends, Layout, Recipe, reweighed
 from smc.engine.registers import SOURCE, TARGET
-from smc.engine.stages import Apply, Plan, Resample, Stage, Weigh
+from smc.engine.stages import Apply, Plan, Resample, Weigh
 from smc.errors import ArgumentError, SMCError, spell
 from smc.filters.base import Filter
 from smc.filters.core import checked_count, checked_model
 from smc.filters.diagnostics.standard_errors import diagnostics_for
-from smc.filters.proposals import auxiliary as proposals_auxiliary
-from smc.filters.proposals import base as proposals
+from smc.filters.proposals import Proposal, proposal_from
+from smc.filters.proposals.auxiliary import Auxiliary
+from smc.filters.proposals.base import BaseProposal
+from smc.filters.proposals.bootstrap import Bootstrap, bootstrap_step
 from smc.model.base import BaseModel
 from smc.model.laws import DirectLane
 from smc.model.step import Step
-from smc.timeline import MOVE, Situation
+from smc.timeline import STAY, Situation
 
 
 class ParticleRecipe(Recipe):
     """A particle is a state: the cloud's first `state_size` rows, a switching model's mode last among them."""
 
-    def __init__(self, model: BaseModel, n_particles: int, proposal: str = "bootstrap", auxiliary: bool = False, *,
-                 compile: bool = True) -> None:  # fmt: skip
+    def __init__(
+        self, model: BaseModel, n_particles: int, proposal: BaseProposal | None = None, *, compile: bool = True
+    ) -> None:
         super().__init__(model, n_particles, compile=compile)
-        proposals.check_proposal(proposal, model)
-        self.proposal, self.auxiliary, self.looks_ahead = proposal, auxiliary, auxiliary or proposal != "bootstrap"
-        self.is_parametric = proposal in ("bootstrap", "guided") and not auxiliary
-        sharp = f", {spell(proposal='extended')} if the sensor is sharp" * (
-            proposal == "bootstrap" and not model.internals.batched
-        )
+        self.proposal = proposal or Bootstrap()
+        self.proposal.check(model)
+        self.looks_ahead = self.proposal.looks_ahead
+        self.is_parametric = self.proposal.is_parametric
+        could_steer = not self.looks_ahead and not model.internals.batched
+        sharp = f", {spell(proposal='extended')} if the sensor is sharp" if could_steer else ""
         self.advice = f"more particles{sharp}, or heavier tails in the observation (StudentT) if it is an outlier"
 
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
-        model, n = self.model, self.n_particles
-        self.state_size = size = model.internals.state_size(situation, row, n)
-        names = model.internals.state_names(size)
-        angles = tuple(model.internals.angle_flags(size)[: len(names)])
-        layout = Layout(names, angles, size, len(names), n, size - 1, model.internals.mode_names)
-        return layout.reserve("look_ahead", rows=1) if self.auxiliary else layout
-
-    @property
-    def n_clouds(self) -> int:  # type: ignore[override]
-        return 3 if self.auxiliary else 2
+        model = self.model.internals
+        self.state_size = size = model.state_size(situation, row, self.n_particles)
+        names = model.state_names(size)
+        angles = tuple(model.angle_flags(size)[: len(names)])
+        return Layout(names, angles, size, len(names), self.n_particles, size - 1, model.mode_names)
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
-        evidence = situation.y_shape is not None
-        stages: list[Stage] = [Apply(self._advance(situation, layout)), Weigh(evidence)]
-        if not self.auxiliary:
-            return Plan([*stages, Resample()])
-        if not self._scores(situation):
-            return Plan(stages)
-        defence = Apply(proposals_auxiliary.defence(self.state_size, layout.n_rows), fresh=False)
-        scoring, weigh = Apply(self._score(situation, layout), purpose=2), Weigh(report=False)
-        return Plan([scoring, weigh, defence, weigh, Resample(), *stages])
+        observed = situation.y_shape is not None
+        steers = observed and situation.kind != STAY
+        propose = self.proposal.sampler(self.model, situation, self.state_size) if steers else bootstrap_step
+
+        def propagate(lane: Lane, model: BaseModel, step: Step) -> None:
+            x = [lane.read(SOURCE, k) for k in range(self.state_size)]
+            log_weight = lane.read(SOURCE, layout.n_rows)
+
+            def child() -> list[Value]:
+                new, log_increment = propose(model, x, step)
+                return [*new, log_increment]
+
+            *new, log_increment = lane.guard(log_weight > -math.inf, child, [*x, 0.0])  # weight zero: left alone
+            for k, value in enumerate(new):
+                lane.write(TARGET, k, value)
+            lane.write(TARGET, layout.n_rows, reweighed(lane, log_weight, log_increment) if observed else log_weight)
+
+        return Plan([Apply(self.builder.build(propagate, situation)), Weigh(observed), Resample()])
 
     def why_impossible(self, situation: Situation, row: Sequence[float], cloud: np.ndarray) -> str | None:
         """Looks for an observation with no noise, at a child of the heaviest particle."""
-        if self.model.internals.batched:
+        model = self.model.internals
+        if model.batched:
             return None
         step = DirectLane(np.random.default_rng(0), row).step(situation)
+        heaviest = list(cloud[: self.state_size, cloud[-1].argmax()])
         try:
             with np.errstate(all="ignore"):
-                law = self.model.internals.observation(
-                    self.model.internals.next_state(cloud[: self.state_size, cloud[-1].argmax()], step), step
-                )
+                law = model.observation(model.next_state(heaviest, step), step)
         except SMCError:
             return None
         if not law.distribution.singular:
@@ -84,54 +97,6 @@ class ParticleRecipe(Recipe):
             " KalmanFilter if the model is linear"
         )
 
-    def _scores(self, situation: Situation) -> bool:
-        return self.auxiliary and situation.kind == MOVE and situation.y_shape is not None
-
-    def _advance(self, situation: Situation, layout: Layout) -> Kernel:
-        evidence, propose = (
-            situation.y_shape is not None,
-            proposals.proposal_for(self.proposal, self.model, situation, self.state_size),
-        )
-
-        def advance(lane: Any, model: BaseModel, step: Step) -> None:
-            x, log_weight = [lane.read(SOURCE, k) for k in range(self.state_size)], lane.read(SOURCE, layout.n_rows)
-
-            def move_and_weigh() -> list[Value]:
-                if propose is None:
-                    new = model.internals.next_state(x, step)
-                    return [*new, model.internals.log_likelihood(new, step)]
-                new, ratio = propose(model, x, step)
-                return [
-                    *new,
-                    *lane.guard(
-                        ratio > -math.inf, lambda: [ratio + model.internals.log_likelihood(new, step)], [ratio]
-                    ),
-                ]
-
-            *new, log_factor = lane.guard(log_weight > -math.inf, move_and_weigh, [*x, 0.0])
-            if self._scores(situation):
-                log_factor = log_factor - lane.read(SOURCE, self.state_size)
-            for k, value in enumerate([*new, 0.0] if self.auxiliary else new):
-                lane.write(TARGET, k, value)
-            lane.write(TARGET, layout.n_rows, reweighed(lane, log_weight, log_factor) if evidence else log_weight)
-
-        return self.builder.build(advance, situation)
-
-    def _score(self, situation: Situation, layout: Layout) -> Kernel:
-        """Copies the cloud, with each weight multiplied by a score that is kept in the row after the state."""
-
-        def score(lane: Any, model: BaseModel, step: Step) -> None:
-            *rows, log_weight = (lane.read(SOURCE, k) for k in range(layout.n_rows + 1))
-            x, unscented, lowest = rows[: self.state_size], self.proposal == "unscented", proposals_auxiliary.LOWEST
-            (found,) = lane.guard(
-                log_weight > -math.inf, lambda: [proposals_auxiliary.score(model, x, step, unscented)], [lowest]
-            )
-            rows[self.state_size] = found = ops.where((found > lowest) & (found < -lowest), found, lowest)
-            for k, value in enumerate([*rows, reweighed(lane, log_weight, found)]):
-                lane.write(TARGET, k, value)
-
-        return self.builder.build(score, situation)
-
 
 class ParticleFilter(Filter):
     """Sequential importance resampling (Gordon, Salmond and Smith, 1993), for any model.
@@ -141,25 +106,26 @@ class ParticleFilter(Filter):
 
     `proposal` says how states are drawn: "bootstrap", from the transition; "guided", from the model's own
     `proposal(self, x, y, step)` and, if it has one, `initial_proposal(self, y, step)`; "extended" or "unscented", from
-    a Kalman update of the transition. The weights are exact for each. `auxiliary` resamples once the next observation
-    is seen, favouring the particles that foresee it; a model's `look_ahead(self, x, step)` may give the distribution
-    to judge them by. `move`, such as `Metropolis()`, spreads the copies that resampling leaves. `diagnostics` adds
-    standard errors and predictive checks to the results.
+    a Kalman update of the transition; or from a `Proposal` of your own. The weights are exact for each.
+
+    `auxiliary` resamples once the next observation is seen, favouring the particles that foresee it; a model's
+    `look_ahead(self, x, step)` may give the distribution to judge them by. `move`, such as `Metropolis()`, spreads the
+    copies that resampling leaves. `diagnostics` adds standard errors and predictive checks to the results.
 
     `threads` is by default as many as repay their cost, and never changes the numbers. `compile=False` runs the model
     in plain Python, for debugging.
     """
 
     def __init__(self, model: BaseModel, n_particles: int = 1000, *, resampling: str = "systematic",
-                 ess_threshold: float = 0.5, proposal: str = "bootstrap", auxiliary: bool = False, move: Any = None,
-                 diagnostics: bool = False, seed: Any = None, threads: int | None = None,
-                 compile: bool = True) -> None:  # fmt: skip
+                 ess_threshold: float = 0.5, proposal: str | Proposal | BaseProposal = "bootstrap",
+                 auxiliary: bool = False, move: Extends | None = None, diagnostics: bool = False, seed: Any = None,
+                 threads: int | None = None, compile: bool = True) -> None:  # fmt: skip
         n = checked_count(n_particles)
-        arguments.choice(proposal, "proposal", proposals.NAMES)
         if auxiliary not in (True, False):
             raise ArgumentError(f"auxiliary must be True or False; got {auxiliary!r:.80}.")
-        recipe = ParticleRecipe(checked_model(model), n, proposal, bool(auxiliary), compile=compile)
+        recipe = ParticleRecipe(checked_model(model), n, proposal_from(proposal), compile=compile)
+        extensions = [Auxiliary(recipe.proposal) if auxiliary else None, move, diagnostics_for(diagnostics)]
         shared: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "threads": threads}
         options = {"n_particles": n, "proposal": proposal, "auxiliary": auxiliary, "move": move,
                    "diagnostics": diagnostics, "compile": compile}  # fmt: skip
-        super().__init__(recipe, options | shared, seed=seed, extensions=[move, diagnostics_for(diagnostics)], **shared)
+        super().__init__(recipe, options | shared, seed=seed, extensions=extensions, **shared)

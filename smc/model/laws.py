@@ -21,6 +21,11 @@ from smc.timeline import Situation
 STATE_NOT_FINITE = "a state came out as {value}; check the arithmetic, and u for gaps"
 
 
+def wrapped(values: Sequence[Value], angles: Sequence[bool]) -> list[Value]:
+    """`values`, with those flagged as angles brought into (-pi, pi]."""
+    return [ops.wrap(value) if angle else value for value, angle in zip(values, angles, strict=True)]
+
+
 class Law:
     """A distribution over the state or the observation. Errors within name `context`, the user's method."""
 
@@ -36,13 +41,19 @@ class Law:
     def has_density(self) -> bool:
         return self.distribution.has_density
 
+    @property
+    def circular(self) -> list[bool]:
+        """The components that are angles, by the model's word or the distribution's."""
+        own = self.distribution.circular
+        return [a or b for a, b in zip(self.angles or own, own, strict=True)]
+
     def draw(self) -> list[Value]:
         """A finite state, with its angles wrapped."""
         with self.lane.within(self.context):
             values = self.distribution.draw(self.lane)
             size = ops.total(abs(value) for value in values)
             self.lane.require(size < math.inf, size, ModelError, STATE_NOT_FINITE)
-        return [ops.wrap(v) if a else v for v, a in zip(values, self.angles, strict=True)] if self.angles else values
+        return wrapped(values, self.angles) if self.angles else values
 
     def log_density(self, values: Sequence[Value]) -> Value:
         """The log density of a state: finite, or -inf."""

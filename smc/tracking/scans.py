@@ -100,6 +100,7 @@ class Cluttered(Direct):
     """
 
     shown = ("report", "detection", "clutter")
+    has_fixed_size = False
 
     def __init__(self, report: Distribution, detection: float, clutter: float, box: np.ndarray) -> None:
         size = report.internals.size

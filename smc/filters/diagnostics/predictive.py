@@ -7,16 +7,17 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.kernel import compile_kernel
+from smc.compiler.runtime.lanes import Lane
 from smc.engine import registers as at
 from smc.engine.extension import native_kernel
-from smc.engine.recipe import Columns, Layout
+from smc.engine.recipe import Columns, Layout, Recipe
+from smc.engine.registry import PREDICTION
 from smc.engine.stages import Apply, Hook, Stage, Tally
 from smc.filters.diagnostics import genealogy
 from smc.model.base import BaseModel
@@ -25,25 +26,24 @@ from smc.model.step import Step
 from smc.timeline import FIRST, Situation
 
 MOST = 8  # the leading components of an observation that are checked
-_PURPOSE = 99
 _ALARM = 3.0  # standard errors
 
 
-def stages(recipe: Any, situation: Situation, layout: Layout) -> list[Stage]:
+def stages(recipe: Recipe, situation: Situation, layout: Layout) -> list[Stage]:
     """To run first, on the cloud that the row began with. Each checked component's note becomes 1 plus its share."""
-    if situation.y_shape is None or (
-        recipe.model.internals.batched and not hasattr(recipe.model, "sample_observation")
-    ):
+    can_simulate = not recipe.model.internals.batched or hasattr(recipe.model, "sample_observation")
+    if situation.y_shape is None or not can_simulate:
         return []
-    count, (_, scratch, note) = min(math.prod(situation.y_shape), MOST), layout.reserved["predictions"]
-    rival = rival_row(recipe, situation, layout)
+    count = min(math.prod(situation.y_shape), MOST)
+    _, scratch, note = layout.reserved["predictions"]
+    rival = rival_row(recipe, layout)
 
-    def body(lane: Any, model: BaseModel, step: Step) -> None:
+    def body(lane: Lane, model: BaseModel, step: Step) -> None:
         chosen, n = lane.read(at.SCRATCH, scratch), lane.lift(float(recipe.n_particles))
-        rows = [lane.gather(at.SOURCE, k, chosen, n) for k in range(recipe.state_size)]
+        rows = [lane.gather(at.SOURCE, k, chosen, n) for k in range(layout.own_rows)]
 
         def simulate() -> list[Value]:
-            x = recipe.draw_state(lane, model, rows) if situation.kind != FIRST and hasattr(recipe, "slots") else rows
+            x = recipe.draw_state(lane, model, rows) if situation.kind != FIRST else rows
             new = model.internals.next_state(x, step)
             return [model.internals.log_likelihood(new, step) if rival >= 0 else 0.0, *_below(model, new, step, count)]
 
@@ -53,14 +53,14 @@ def stages(recipe: Any, situation: Situation, layout: Layout) -> list[Stage]:
         for k, value in enumerate(sides):
             lane.write(at.SCRATCH, scratch + k, value)
 
-    simulating = Apply(recipe.builder.build(body, situation), fresh=False, purpose=_PURPOSE)
+    simulating = Apply(recipe.builder.build(body, situation), fresh=False, purpose=PREDICTION)
     choosing = _shares(layout.n_rows, scratch + 1, recipe.n_particles), Hook(native_kernel(genealogy.choose), scratch)
     return [*choosing, simulating, *(Tally(scratch + k, note + k) for k in range(count))] if count else []
 
 
-def rival_row(recipe: Any, situation: Situation, layout: Layout) -> int:
+def rival_row(recipe: Recipe, layout: Layout) -> int:
     """The scratch row for the simulated states' log-likelihoods, against which a proposal is checked; or else -1."""
-    steered = recipe.looks_ahead and not hasattr(recipe, "slots")
+    steered = recipe.looks_ahead and not recipe.has_gaussians
     return layout.reserved["predictions"][1] + MOST if steered else -1
 
 
@@ -68,7 +68,7 @@ def rival_row(recipe: Any, situation: Situation, layout: Layout) -> int:
 def _shares(weight_row: int, row: int, n: int) -> Apply:
     """How many of the simulations each particle is due."""
 
-    def body(lane: Any) -> None:
+    def body(lane: Lane) -> None:
         weight = np.exp(lane.read(at.SOURCE, weight_row) - lane.shared(at.STATE, at.LEVEL))
         lane.write(at.SCRATCH, row, weight * float(n))
 
@@ -78,7 +78,7 @@ def _shares(weight_row: int, row: int, n: int) -> Apply:
 def _below(model: BaseModel, x: State, step: Step, count: int) -> list[Value]:
     """By component: 2 if a simulated observation is below the real one, 1 if above, 1.5 if equal; 0 if unchecked."""
     law, y = model.internals.observation(x, step), step.internals.y
-    if hasattr(law.distribution, "_simulate"):  # it has no fixed size, as with a scan
+    if not law.distribution.has_fixed_size:
         return [0.0] * count
     with step.internals.lane.within(law.context):
         drawn = law.distribution.draw(step.internals.lane)

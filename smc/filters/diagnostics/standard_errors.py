@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 from smc.compiler.runtime.kernel import compile_kernel
+from smc.compiler.runtime.lanes import Lane
 from smc.engine.extension import around_report, copying, native_kernel, on_resampling
 from smc.engine.recipe import Columns, Extension, Layout, Recipe
 from smc.engine.registers import TARGET
@@ -20,7 +20,7 @@ from smc.timeline import FIRST, Situation
 _FEWEST_FAMILIES = 10  # effective; with fewer, a standard error is itself mostly noise, and too small
 
 
-def diagnostics_for(wanted: Any) -> Diagnostics | None:
+def diagnostics_for(wanted: object) -> Diagnostics | None:
     """The extension for a filter's argument `diagnostics`."""
     if wanted not in (True, False):
         raise ArgumentError(f"diagnostics must be True or False; got {wanted!r:.80}.")
@@ -56,7 +56,7 @@ class Diagnostics(Extension):
             else copying(tuple(zip(rows, rows, strict=True)))
         )
         assess = native_kernel(genealogy.assess, *places, layout.reserved["predictions"][2], predictive.MOST)
-        rival = predictive.rival_row(recipe, situation, layout) if checks else -1
+        rival = predictive.rival_row(recipe, layout) if checks else -1
         plan = around_report(plan, [carry], [Hook(assess, layout.cov_column, rival)])
         return on_resampling(plan, [Hook(native_kernel(genealogy.discount, *places))])
 
@@ -91,7 +91,7 @@ class Diagnostics(Extension):
 
 @functools.lru_cache(64)
 def _founding(first: int, n: int) -> Apply:
-    def body(lane: Any) -> None:
+    def body(lane: Lane) -> None:
         for row in (genealogy.ORIGIN, genealogy.OLD, genealogy.YOUNG):
             lane.write(TARGET, first + row, lane.index)
         lane.write(TARGET, first + genealogy.BALANCE, math.log1p(-1 / max(n, 2)))

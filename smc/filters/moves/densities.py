@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
+from smc.compiler.runtime.lanes import Lane
 from smc.engine.extension import native_kernel
 from smc.engine.recipe import Layout, Recipe
+from smc.engine.registry import FACTOR
 from smc.engine.stages import Hook, Stage
 from smc.errors import ArgumentError, UnsupportedError
-from smc.filters.moves import hooks
+from smc.filters.moves import covariance
 from smc.filters.moves.window import Window, WindowMove
 from smc.model.base import BaseModel
 from smc.model.internals import State
@@ -50,17 +53,16 @@ def continuous(law: Law, step: Step, name: str) -> list[bool]:
 
 def log_target(model: BaseModel, x: State, before: State, step: Step) -> Value:
     """A row's part in the log posterior. The observation is not asked about a state that the transition rules out."""
+    lane, kind = step.internals.lane, step.internals.situation.kind
     prior: Value = 0.0
-    if step.internals.situation.kind != STAY and (law := model.internals.prior(before, step)).has_density:
+    if kind != STAY and (law := model.internals.prior(before, step)).has_density:
         prior = law.log_density(x)
-    if step.internals.situation.kind == FIRST and law.has_density:
-        prior = ops.where(law.distribution.has_atoms, 0.0, prior)
-    return step.internals.lane.guard(
-        prior > -math.inf, lambda: [prior + model.internals.log_likelihood(x, step)], [-math.inf]
-    )[0]
+        if kind == FIRST:
+            prior = ops.where(law.distribution.has_atoms, 0.0, prior)
+    return lane.guard(prior > -math.inf, lambda: [prior + model.internals.log_likelihood(x, step)], [-math.inf])[0]
 
 
-def checked_scale(scale: Any) -> tuple[float, ...] | None:
+def checked_scale(scale: ArrayLike | None) -> tuple[float, ...] | None:
     if scale is None:
         return None
     try:
@@ -74,53 +76,46 @@ def checked_scale(scale: Any) -> tuple[float, ...] | None:
     return tuple(values.tolist())
 
 
+@dataclass(frozen=True)
 class ScaledMove(WindowMove):
     """Its steps are in units of `scale` or, without one, of the cloud's spread over the window, given the anchor."""
 
-    scale: Any
+    scale: tuple[float, ...] | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        vars(self)["scale"] = checked_scale(self.scale)
+    def bias(self, recipe: Recipe) -> str | None:
+        why = f"{self.name} scales its steps from the live cloud, a bias of order 1/N (give it scale=)"
+        return why if self.scale is None else None
 
-    @property
-    def _measures(self) -> bool:
-        return self.scale is None
-
-    def _bias(self, recipe: Recipe) -> str | None:
-        why = f"{type(self).__name__} scales its steps from the live cloud, a bias of order 1/N (give it scale=)"
-        return why if self._measures else None
-
-    def _widen(self, recipe: Any, layout: Layout) -> Layout:
-        size, entries = recipe.state_size, (self.lag + 1) * recipe.state_size
+    def widen(self, recipe: Recipe, layout: Layout) -> Layout:
+        size = layout.own_rows
         if self.scale is not None and len(self.scale) not in (1, layout.size):
             raise ArgumentError(f"the move's scale has {len(self.scale)} numbers but the state has size {layout.size}")
-        if self._measures and entries > _MOST_MEASURED:
+        if self.scale is None and (self.lag + 1) * size > _MOST_MEASURED:
             raise UnsupportedError(f"the cloud can scale at most {_MOST_MEASURED} numbers, and {self.lag + 1}"
                                    f" states of size {size} are more; give scale=, or a shorter lag")  # fmt: skip
-        return super()._widen(recipe, layout)
+        return super().widen(recipe, layout)
 
-    def _ports(self, recipe: Any, layout: Layout) -> dict[int, np.ndarray]:
-        return {hooks.FACTOR: np.zeros(((self.lag + 1) * recipe.state_size) ** 2)} if self._measures else {}
+    def ports(self, recipe: Recipe, layout: Layout) -> dict[int, np.ndarray]:
+        return {FACTOR: np.zeros(((self.lag + 1) * layout.own_rows) ** 2)} if self.scale is None else {}
 
-    def _measuring(self, recipe: Any, window: Window) -> list[Stage]:
+    def measuring(self, window: Window) -> list[Stage]:
         """With the anchor first, the rest of the covariance's factor is that of the others given the anchor."""
-        if not self._measures:
+        if self.scale is not None:
             return []
         rows = [
             v for k in range(self.lag, -1, -1) for pair in zip(window.rows(k), window.angles, strict=True) for v in pair
         ]
-        kernel = native_kernel(hooks.measure, window.outcome, window.size, *rows)
-        return [Hook(kernel, len(rows) // 2, int(not recipe.auxiliary))]
+        kernel = native_kernel(covariance.measure, window.tally.row, window.size, *rows)
+        return [Hook(kernel, len(rows) // 2, int(window.resampled))]
 
-    def _scaled(self, lane: Any, window: Window, values: Sequence[Value], *, transposed: bool = False) -> list[Value]:
+    def scaled(self, lane: Lane, window: Window, values: Sequence[Value], *, transposed: bool = False) -> list[Value]:
         """The scale's factor times `values`, which run from the oldest state that may move to the latest."""
         size, span = window.size, range(len(values))
         if self.scale is not None:
             return [value * self.scale[min(k % size, len(self.scale) - 1)] for k, value in enumerate(values)]
 
         def entry(i: int, j: int) -> Value:
-            return lane.shared(hooks.FACTOR, (size + i) * (size + len(values)) + size + j)
+            return lane.shared(FACTOR, (size + i) * (size + len(values)) + size + j)
 
         if transposed:
             return [ops.total(entry(i, j) * values[i] for i in span[j:]) for j in span]

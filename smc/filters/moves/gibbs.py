@@ -5,20 +5,20 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from smc import mcmc
 from smc.compiler.ops import where
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
-from smc.engine.recipe import Layout, Recipe
+from smc.compiler.runtime.lanes import Lane
+from smc.engine import registry
+from smc.engine.recipe import Recipe
 from smc.engine.stages import Apply, Stage
 from smc.errors import UnsupportedError, spell
-from smc.filters.moves import hooks
-from smc.filters.moves.base import record
-from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window, WindowMove
-from smc.filters.rao_blackwell.switching import SwitchingRecipe, counted, mode_shares
+from smc.filters.moves.base import Move, check_counts, record
+from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Window, WindowMove, Workspace
+from smc.filters.rao_blackwell.switching import Steps, SwitchingRecipe, counted, mode_shares
 from smc.model.linear.laws import pick
 from smc.model.step import Step
 from smc.timeline import STAY, Situation
@@ -27,7 +27,7 @@ _OLD_MODE, _TOTAL = OWN, OWN + 1
 
 
 @dataclass(frozen=True)
-class Gibbs(WindowMove):
+class Gibbs:
     """After each resampling, redraw each of the last `lag` modes given all the others (Doucet et al., 2001).
 
     It is for a `RaoBlackwellFilter` on a switching model, and makes `steps` sweeps. The linear states are integrated
@@ -38,46 +38,64 @@ class Gibbs(WindowMove):
     steps: int = 1
     lag: int = 1
 
-    _poor_rate = ""
+    def __post_init__(self) -> None:
+        check_counts(self)
 
     @property
-    def _trials(self) -> int:
+    def internals(self) -> Move:
+        return GibbsMove(self.steps, self.lag)
+
+
+class GibbsMove(WindowMove):
+    """Draws each mode s_k in turn, oldest first, from
+
+    p(s_k = j | the other modes, y) ~ P[s_{k-1}, j] P[j, s_{k+1}] p(y_k, ..., y_t | the modes, y_0, ..., y_{k-1}),
+
+    whose last factor takes one run of the Kalman filter from the state before, for each j.
+    """
+
+    name = "Gibbs"
+    advice = ""
+
+    @property
+    def trials(self) -> int:
         return self.steps * self.lag
 
-    def _check(self, recipe: Recipe) -> None:
+    def check(self, recipe: Recipe) -> None:
         if not isinstance(recipe, SwitchingRecipe) or recipe.n_modes < 2:
             raise UnsupportedError("Gibbs redraws the modes of a RaoBlackwellFilter on a SwitchingLinear with two or"
                                    " more; on a ParticleFilter use move=smc.Metropolis().")  # fmt: skip
-        if recipe.proposal == "enumerate":
+        if not recipe.can_collapse:  # it enumerates
             raise UnsupportedError(
                 f"{spell(proposal='enumerate')} keeps no particle twice, so it leaves a move no copies to spread;"
                 f" leave the move out, or use {spell(proposal='optimal')}."
             )
 
-    def _stages(self, recipe: Any, situation: Situation, layout: Layout, window: Window) -> list[Stage]:
+    def stages(self, recipe: Recipe, situation: Situation, window: Window) -> list[Stage]:
+        n_modes = len(recipe.model.internals.mode_names)
         sweep: list[Stage] = []
         for state in range(self.lag - 1, -1, -1):
-            for turn in range(recipe.n_modes):
-                begin, end = _ends(window, state, turn, recipe.n_modes)
-                sweep += [begin, self._replay(window, state + 1), end]
-            sweep.append(self._tally(layout))
+            for turn in range(n_modes):
+                begin, end = _ends(window, state, turn, n_modes)
+                sweep += [begin, self.replaying(window, state + 1), end]
+            sweep.append(window.tally)
         return sweep * self.steps
 
-    def _revisit(self, recipe: Any, situation: Situation, window: Window) -> Kernel:
+    def revisit(self, recipe: Recipe, situation: Situation, window: Window) -> Kernel:
         opens = situation.kind != STAY
 
-        def body(lane: Any, model: Any, step: Step, steps: Any) -> None:
-            desk = Desk(lane, window)
-            mode, score = desk.get(PROPOSED, HERE)[-1], desk[SCORE]
+        def body(lane: Lane, model: Any, step: Step, steps: Steps) -> None:
+            space = Workspace(lane, window)
+            mode, score = space.get(PROPOSED, HERE)[-1], space[SCORE]
             if opens:
-                score = score + np.log(pick(mode, mode_shares(model, step, desk.get(PROPOSED, BEFORE)[-1])))
-                desk[REACHED] = desk[REACHED] + 1.0
+                score = score + np.log(pick(mode, mode_shares(model, step, space.get(PROPOSED, BEFORE)[-1])))
+                space[REACHED] = space[REACHED] + 1.0
             idle = score == -math.inf
-            belief, evidence = steps.advance(steps.read(hooks.BEFORE if opens else hooks.HERE), mode, idle)
-            steps.write(hooks.HERE, belief)
-            desk[SCORE] = where(idle, score, score + counted(model, step, evidence))
+            belief, evidence = steps.advance(steps.read(registry.BEFORE if opens else registry.HERE), mode, idle)
+            steps.write(registry.HERE, belief)
+            space[SCORE] = where(idle, score, score + counted(model, step, evidence))
 
-        return recipe.build(body, situation)  # type: ignore[no-any-return]
+        return cast(SwitchingRecipe, recipe).build(body, situation)
 
 
 @functools.lru_cache(1024)
@@ -88,22 +106,20 @@ def _ends(window: Window, state: int, turn: int, n_modes: int) -> tuple[Apply, A
     """
     last = window.size - 1
 
-    def begin(lane: Any) -> None:
-        desk, first = Desk(lane, window), lane.lift(float(turn)) == 0.0
-        desk.clear()
-        desk[_OLD_MODE] = where(first, desk.current(state)[last], desk[_OLD_MODE])
-        desk[_TOTAL] = where(first, -math.inf, desk[_TOTAL])
-        desk.put(PROPOSED, state + 1, desk.current(state + 1))
-        desk.put(PROPOSED, state, [(desk[_OLD_MODE] + float(turn)) % float(n_modes)], last)
+    def begin(lane: Lane) -> None:
+        space, first = Workspace(lane, window), lane.lift(float(turn)) == 0.0
+        space.clear()
+        space[_OLD_MODE] = where(first, space.current(state)[last], space[_OLD_MODE])
+        space[_TOTAL] = where(first, -math.inf, space[_TOTAL])
+        space.put(PROPOSED, state + 1, space.current(state + 1))
+        space.put(PROPOSED, state, [(space[_OLD_MODE] + float(turn)) % float(n_modes)], last)
         for later in range(state):
-            desk.put(PROPOSED, later, desk.current(later)[last:], last)
+            space.put(PROPOSED, later, space.current(later)[last:], last)
 
-    def end(lane: Any) -> None:
-        desk = Desk(lane, window)
-        desk[_TOTAL] = np.logaddexp(desk[_TOTAL], desk[SCORE])
-        taken = mcmc.accepts(desk[SCORE] - desk[_TOTAL], lane.uniform()) & (desk[REACHED] > float(state))
-        mode = where(taken, desk.get(PROPOSED, state)[last], desk.current(state)[last])
-        desk.commit(taken, state + 1)
-        record(lane, window.outcome, mode != desk[_OLD_MODE])
+    def end(lane: Lane) -> None:
+        space = Workspace(lane, window)
+        space[_TOTAL] = np.logaddexp(space[_TOTAL], space[SCORE])
+        _, chosen = space.step(space[SCORE] - space[_TOTAL], lane.uniform(), state + 1, reached=float(state))
+        record(lane, window.tally, chosen[-1] != space[_OLD_MODE])
 
     return Apply(compile_kernel(begin), fresh=False), Apply(compile_kernel(end), fresh=False)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,30 @@ import numpy as np
 from smc import arguments, mcmc
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
+from smc.compiler.runtime.lanes import Lane
 from smc.distributions import Distribution
-from smc.engine.recipe import Layout, Recipe
+from smc.engine.recipe import Recipe
 from smc.engine.stages import Apply, Stage
-from smc.errors import ArgumentError, ModelError, UnsupportedError, spell
-from smc.filters.moves.densities import ScaledMove, by_state, continuous, log_target, movable
-from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Desk, Window
-from smc.filters.proposals.base import standing_in
-from smc.gaussian.linearise import angles_of, wrapped
+from smc.errors import ArgumentError, UnsupportedError, spell
+from smc.filters.moves.base import Move, check_counts
+from smc.filters.moves.densities import ScaledMove, by_state, checked_scale, continuous, log_target, movable
+from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Window, WindowMove, Workspace
+from smc.filters.proposals.guided import standing_in, users_law
 from smc.model.base import BaseModel
 from smc.model.internals import State, as_argument
-from smc.model.laws import Law
+from smc.model.laws import Law, wrapped
 from smc.model.step import Step
 from smc.timeline import STAY, Situation
 
 _CURRENT, _STEP = 1, 2  # fields; but for a walk, _STEP's first row says whether to renew the state
 _UNIFORM = OWN
+_NEEDS_DENSITY = "Metropolis with a walk or a proposal of your own"
+
+Tried = tuple[list[Value], Value]
 
 
 @dataclass(frozen=True)
-class Metropolis(ScaledMove):
+class Metropolis:
     """After each resampling, `steps` Metropolis-Hastings steps over the last `lag` states (Gilks and Berzuini, 2001).
 
     `proposal` is one of:
@@ -50,128 +55,181 @@ class Metropolis(ScaledMove):
     proposal: str | Callable[[Any, Step], Distribution] = "transition"
     scale: Any = None
 
-    _n_fields = 3
-
     def __post_init__(self) -> None:
-        super().__post_init__()
+        check_counts(self)
+        vars(self)["scale"] = checked_scale(self.scale)
         if not callable(self.proposal):
-            arguments.choice(self.proposal, "A move's proposal, unless it is a function,", ["transition", "walk"])
-        if self.scale is not None and self.proposal != "walk":
+            arguments.choice(self.proposal, "A move's proposal, unless it is a function,", _NAMED)
+        if self.scale is not None and not isinstance(self.internals, ScaledMove):
             raise ArgumentError(f"scale is the step of a random walk; give {spell(proposal='walk')} with it.")
 
-    def _check(self, recipe: Recipe) -> None:
-        super()._check(recipe)
-        if callable(self.proposal) and recipe.model.internals.batched:
-            raise UnsupportedError('A proposal function takes one particle, so it needs an smc.Model; on a BatchModel'
-                                   ' use proposal="walk".')  # fmt: skip
+    @property
+    def internals(self) -> Move:
+        if callable(self.proposal):
+            return _UsersMove(self.steps, self.lag, function=self.proposal)
+        return _NAMED[self.proposal](self)
+
+
+class MetropolisMove(WindowMove):
+    """Proposes a window x' ~ q(. | x), and accepts it with probability min(1, pi(x') q(x | x') / (pi(x) q(x' | x))).
+
+    The ratio is gathered row by row. A kind of proposal writes `try_row`, and `prepare` if the states share a draw.
+    """
+
+    name = "Metropolis"
+    n_fields = 3
 
     @property
-    def _measures(self) -> bool:
-        return self.proposal == "walk" and self.scale is None
-
-    @property
-    def _poor_rate(self) -> str:  # type: ignore[override]
-        if self.proposal == "transition":
-            return f"try {spell(proposal='walk')}, or a shorter lag"
+    def advice(self) -> str:
         return "try smaller steps"
 
-    def _stages(self, recipe: Any, situation: Situation, layout: Layout, window: Window) -> list[Stage]:
-        def whole(lane: Any, model: BaseModel, step: Step) -> None:
-            desk = Desk(lane, window, private=True)
-            self._begin(desk)
-            self._weigh_row(desk, model, step)
-            desk.decide(desk[SCORE], desk[_UNIFORM])
+    def prepare(self, space: Workspace) -> None:
+        """Before any row is revisited."""
+
+    @abstractmethod
+    def try_row(self, space: Workspace, model: BaseModel, x: State, step: Step) -> list[Value]:
+        """The row's part of the log acceptance ratio, and then the state proposed in place of `x`."""
+
+    def stages(self, recipe: Recipe, situation: Situation, window: Window) -> list[Stage]:
+        def whole(lane: Lane, model: BaseModel, step: Step) -> None:
+            space = Workspace(lane, window, private=True)
+            self._begin(space)
+            self._add_row(space, model, step)
+            _end(space)
 
         stages: list[Stage]
         if self.lag == 1 and situation.kind != STAY:  # only this row bears on the window, so one kernel does it all
             stages = [Apply(recipe.builder.build(whole, situation), fresh=False)]
         else:
             begin, end = _ends(self, window)
-            stages = [begin, self._replay(window, self.lag), end]
-        return self._measuring(recipe, window) + [*stages, self._tally(layout)] * self.steps
+            stages = [begin, self.replaying(window, self.lag), end]
+        return [*stages, window.tally] * self.steps
 
-    def _revisit(self, recipe: Any, situation: Situation, window: Window) -> Kernel:
+    def revisit(self, recipe: Recipe, situation: Situation, window: Window) -> Kernel:
         return recipe.builder.build(
-            lambda lane, model, step: self._weigh_row(Desk(lane, window), model, step), situation
-        )  # type: ignore[no-any-return]
+            lambda lane, model, step: self._add_row(Workspace(lane, window), model, step), situation
+        )
 
-    def _begin(self, desk: Desk) -> None:
-        lane, window = desk.lane, desk.window
-        desk.clear()
-        desk[_UNIFORM] = lane.uniform()
+    def _begin(self, space: Workspace) -> None:
+        space.clear()
+        space[_UNIFORM] = space.lane.uniform()
         for state in range(self.lag + 1):
-            desk.put(PROPOSED, state, desk.current(state))
-            desk.put(_CURRENT, state, desk.current(state))
-        if self.proposal == "walk":
-            count = self.lag * window.size
-            length = 2.38 / math.sqrt(count) if self._measures else 1.0  # Roberts, Gelman and Gilks, 1997
-            for state, step in by_state(
-                window, self._scaled(lane, window, [lane.normal() * length for _ in range(count)])
-            ):
-                desk.put(_STEP, state, step)
-        elif self.lag > 1:
-            # A whole new window may seldom be accepted. So half of the simulations renew only its latest part, and a
-            # function of the user's renews one state.
-            own, u = callable(self.proposal), lane.uniform()
+            space.put(PROPOSED, state, space.current(state))
+            space.put(_CURRENT, state, space.current(state))
+        self.prepare(space)
+
+    def _add_row(self, space: Workspace, model: BaseModel, step: Step) -> None:
+        x = space.get(_CURRENT, HERE)
+        gain, *new = space.lane.guard(space[SCORE] > -math.inf, lambda: self.try_row(space, model, x, step), [0.0, *x])
+        space[SCORE] = space[SCORE] + gain
+        if step.internals.situation.kind != STAY:
+            space.put(PROPOSED, HERE, new)
+            space[REACHED] = 1.0
+
+
+class _Resimulation(MetropolisMove):
+    """q is the transition, so its density cancels, and the ratio is that of the observations' likelihoods."""
+
+    @property
+    def advice(self) -> str:
+        return f"try {spell(proposal='walk')}, or a shorter lag"
+
+    def prepare(self, space: Workspace) -> None:
+        if self.lag > 1:  # a whole new window may seldom be accepted, so half of the steps renew only its latest part
+            oldest = space.lane.uniform() * (2.0 * self.lag - 2.0)
             for state in range(self.lag):
-                desk.put(
-                    _STEP, state, [np.floor(u * self.lag) == state if own else u * (2.0 * self.lag - 2.0) >= state]
-                )
+                space.put(_STEP, state, [oldest >= state])
 
-    def _weigh_row(self, desk: Desk, model: BaseModel, step: Step) -> None:
-        """Propose the state that the row opens, if any, and add the row's part of the log acceptance ratio."""
-        lane, opens, old = desk.lane, step.internals.situation.kind != STAY, desk.get(_CURRENT, HERE)
+    def try_row(self, space: Workspace, model: BaseModel, x: State, step: Step) -> list[Value]:
+        opens = step.internals.situation.kind != STAY
+        new = model.internals.next_state(space.get(PROPOSED, BEFORE if opens else HERE), step)
+        if opens and self.lag > 1:
+            new = mcmc.select(space.get(_STEP, HERE)[0] > 0.0, new, x)
+        return [model.internals.log_likelihood(new, step) - model.internals.log_likelihood(x, step), *new]
 
-        def redraw() -> list[Value]:
-            new = model.internals.next_state(desk.get(PROPOSED, BEFORE if opens else HERE), step)
-            new = mcmc.select(desk.get(_STEP, HERE)[0] > 0.0, new, old) if opens and self.lag > 1 else new
-            return [model.internals.log_likelihood(new, step) - model.internals.log_likelihood(old, step), *new]
 
-        def shift() -> list[Value]:
-            before = desk.get(_CURRENT, BEFORE)
-            new, hastings = self._shifted(desk, model, old, before, step) if opens else (desk.get(PROPOSED, HERE), 0.0)
-            (target,) = lane.attempt(lambda: [log_target(model, new, desk.get(PROPOSED, BEFORE), step)], [-math.inf])
-            return [target - log_target(model, old, before, step) + hastings, *new]
+class LocalMove(MetropolisMove):
+    """q depends on the current state, so the ratio needs the transition's density."""
 
-        work = redraw if self.proposal == "transition" else shift
-        gain, *new = lane.guard(desk[SCORE] > -math.inf, work, [0.0, *old])
-        desk[SCORE] = desk[SCORE] + gain
-        if opens:
-            desk.put(PROPOSED, HERE, new)
-            desk[REACHED] = 1.0
+    @abstractmethod
+    def proposed(self, space: Workspace, model: BaseModel, x: State, prior: Law, step: Step) -> Tried:
+        """A state to try in place of `x`, whose law is `prior`; and log q(x | x') - log q(x' | x)."""
 
-    def _shifted(
-        self, desk: Desk, model: BaseModel, old: State, before: State, step: Step
-    ) -> tuple[list[Value], Value]:
-        """A state to try, and the log of the chance of the way back over that of the way there."""
-        law, name = model.internals.prior(before, step), "Metropolis with a walk or a proposal of your own"
-        free = movable(law, step, name)
-        if self.proposal == "walk":
-            parts = zip(old, desk.get(_STEP, HERE), continuous(law, step, name), strict=True)
-            return mcmc.select(
-                free, wrapped([x + dx if flag else x for x, dx, flag in parts], angles_of(law)), old
-            ), 0.0
-        free = free & (desk.get(_STEP, HERE)[0] > 0.0) if self.lag > 1 else free
-        there = self._own_law(model, old, step, law)
+    def try_row(self, space: Workspace, model: BaseModel, x: State, step: Step) -> list[Value]:
+        before = space.get(_CURRENT, BEFORE)
+        new, log_hastings = space.get(PROPOSED, HERE), 0.0
+        if step.internals.situation.kind != STAY:
+            prior = model.internals.prior(before, step)
+            free = movable(prior, step, _NEEDS_DENSITY)
+            new, log_hastings = self.proposed(space, model, x, prior, step)
+            new, log_hastings = mcmc.select(free, new, x), where(free, log_hastings, 0.0)
+        (target,) = space.lane.attempt(lambda: [log_target(model, new, space.get(PROPOSED, BEFORE), step)], [-math.inf])
+        return [target - log_target(model, x, before, step) + log_hastings, *new]
+
+
+class _RandomWalk(LocalMove, ScaledMove):
+    """x' = x + S e for e ~ N(0, I). The cloud's S is taken 2.38 / sqrt(n) times (Roberts et al., 1997)."""
+
+    def stages(self, recipe: Recipe, situation: Situation, window: Window) -> list[Stage]:
+        return self.measuring(window) + super().stages(recipe, situation, window)
+
+    def prepare(self, space: Workspace) -> None:
+        lane, window = space.lane, space.window
+        count = self.lag * window.size
+        length = 2.38 / math.sqrt(count) if self.scale is None else 1.0
+        for state, step in by_state(window, self.scaled(lane, window, [lane.normal() * length for _ in range(count)])):
+            space.put(_STEP, state, step)
+
+    def proposed(self, space: Workspace, model: BaseModel, x: State, prior: Law, step: Step) -> Tried:
+        parts = zip(x, space.get(_STEP, HERE), continuous(prior, step, _NEEDS_DENSITY), strict=True)
+        return wrapped([value + change if flag else value for value, change, flag in parts], prior.circular), 0.0
+
+
+@dataclass(frozen=True)
+class _UsersMove(LocalMove):
+    """One state of the window, picked at random, is drawn from `function(x, step)`."""
+
+    function: Callable[[Any, Step], Distribution] = field(kw_only=True)
+
+    def check(self, recipe: Recipe) -> None:
+        super().check(recipe)
+        if recipe.model.internals.batched:
+            raise UnsupportedError(
+                "A proposal function takes one particle, so it needs an smc.Model; on a BatchModel use"
+                f" {spell(proposal='walk')}."
+            )
+
+    def prepare(self, space: Workspace) -> None:
+        if self.lag > 1:
+            picked = np.floor(space.lane.uniform() * self.lag)
+            for state in range(self.lag):
+                space.put(_STEP, state, [picked == state])
+
+    def proposed(self, space: Workspace, model: BaseModel, x: State, prior: Law, step: Step) -> Tried:
+        def law_from(start: State) -> Law:
+            law = users_law(self.function, [as_argument(start)], "the move's proposal", model, start, step)
+            return standing_in(law, prior)
+
+        there = law_from(x)
         new = there.draw()
-        (back,) = desk.lane.attempt(lambda: [self._own_law(model, new, step, law).log_density(old)], [-math.inf])
-        return mcmc.select(free, new, old), where(free, back - there.log_density(new), 0.0)
+        (back,) = space.lane.attempt(lambda: [law_from(new).log_density(x)], [-math.inf])
+        picked = space.get(_STEP, HERE)[0] > 0.0 if self.lag > 1 else True
+        return mcmc.select(picked, new, x), where(picked, back - there.log_density(new), 0.0)
 
-    def _own_law(self, model: BaseModel, x: State, step: Step, prior: Law) -> Law:
-        with step.internals.lane.within(context := "the move's proposal"):
-            found = self.proposal(as_argument(x), step)  # type: ignore[operator]
-            if not isinstance(found, Distribution):
-                raise ModelError(f"{found!r:.80} was returned; return a distribution from smc.distributions")
-        return standing_in(model.internals.state_law(found.internals, step, context, x), prior)
+
+_NAMED: dict[str, Callable[[Metropolis], Move]] = {
+    "transition": lambda options: _Resimulation(options.steps, options.lag),
+    "walk": lambda options: _RandomWalk(options.steps, options.lag, options.scale),
+}
+
+
+def _end(space: Workspace) -> None:
+    space.decide(space[SCORE], space[_UNIFORM])
 
 
 @functools.lru_cache(64)
-def _ends(move: Metropolis, window: Window) -> tuple[Apply, Apply]:
+def _ends(move: MetropolisMove, window: Window) -> tuple[Apply, Apply]:
     """The stages either side of the replay, which need no model."""
-
-    def end(lane: Any) -> None:
-        desk = Desk(lane, window)
-        desk.decide(desk[SCORE], desk[_UNIFORM])
-
-    begin = compile_kernel(lambda lane: move._begin(Desk(lane, window)))
-    return Apply(begin, fresh=False), Apply(compile_kernel(end), fresh=False)
+    begin = compile_kernel(lambda lane: move._begin(Workspace(lane, window)))
+    end = compile_kernel(lambda lane: _end(Workspace(lane, window)))
+    return Apply(begin, fresh=False), Apply(end, fresh=False)

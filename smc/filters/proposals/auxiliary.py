@@ -1,81 +1,139 @@
-"""The first stage of the auxiliary filter (Pitt and Shephard, 1999): favour the parents that foresee the observation.
+"""The auxiliary filter (Pitt and Shephard, 1999): resample once y_t is seen, favouring the parents that foresee it.
 
-A parent's score need only be rough, because its children's weights are divided by it.
+Each parent has a score s ~ p(y_t | x_{t-1}), of which a share a is replaced by the weighted mean of them all:
+
+    s' = (1 - a) s + a mean(s).
+
+Parents are resampled by weight times s', and each child's weight is divided by its parent's s'. So the score need only
+be rough, and the filter's proposal may be any.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
-from smc.compiler.runtime.kernel import Kernel, compile_kernel
-from smc.engine import registers as at
+from smc.compiler.runtime.kernel import compile_kernel
+from smc.compiler.runtime.lanes import Lane
+from smc.engine.extension import around_report
+from smc.engine.recipe import Extension, Layout, Recipe, reweighed
+from smc.engine.registers import LEVEL, SOURCE, STATE, TARGET
+from smc.engine.registry import LOOK_AHEAD
+from smc.engine.stages import Apply, Plan, Resample, Weigh
 from smc.errors import UnsupportedError
-from smc.gaussian.linearise import Linearised, Noise
-from smc.model.internals import State, as_argument
+from smc.filters.proposals.base import BaseProposal
+from smc.filters.proposals.noise import Noise
+from smc.gaussian import linearise
+from smc.model.base import BaseModel
+from smc.model.internals import ParticleInternals, State, as_argument
 from smc.model.laws import Law
 from smc.model.step import Step
+from smc.timeline import MOVE, Situation
 
-LOWEST = -1e5  # of a score: finite, so that it can be taken off again, and small enough to leave ten digits
-_DEFENCE = 0.05  # the share of parents chosen by their old weights alone, which bounds the second stage's weights
+_LOWEST = -1e5  # of a log score: finite, so that it can be taken off again, and small enough to leave ten digits
+_DEFENSIVE_SHARE = 0.05  # a, which bounds the children's weights
 _TAILS = 4.0  # degrees of freedom of the score, for an observation that is not normal
 _TRIALS = 3
 
 
-def score(model: Any, x: State, step: Step, unscented: bool) -> Value:
-    """Roughly the log density of the row's observation given the state before, up to a constant."""
-    lane = step.internals.lane
-    if hasattr(model, "look_ahead") and not model.internals.batched:
-        distribution, context = model.internals.call("look_ahead", step, as_argument(x))
-        return Law(distribution, lane, context).log_likelihood(step.internals.y)
-    law = model.internals.transition(x, step)
-    if (
-        law.has_density
-        and not model.internals.batched
-        and (noise := Noise(law)).size
-        and _has_moments(model, noise, step)
-    ):
-        return lane.attempt(lambda: [_linearised(model, noise, step, unscented)], [LOWEST])[0]
-    trials = [model.internals.log_likelihood(model.internals.next_state(x, step), step) for _ in range(_TRIALS)]
-    return ops.log_sum_exp(trials)
+class Auxiliary(Extension):
+    """Moves a plan's resampling to its start. The log score lies in a row of the cloud, which is 0 between rows."""
 
+    def __init__(self, proposal: BaseProposal) -> None:
+        self.proposal = proposal
 
-def _has_moments(model: Any, noise: Noise, step: Step) -> bool:
-    def probe() -> list[Value]:
-        law = model.internals.observation(noise.state([0.0] * noise.size), step).distribution
-        try:
-            law.moments()
-        except (UnsupportedError, NotImplementedError):
-            lacking.append(law)
-        return []
+    def widen(self, recipe: Recipe, layout: Layout) -> Layout:
+        return layout.reserve("look_ahead", rows=1)
 
-    lacking: list[Any] = []
-    step.internals.lane.attempt(probe, [])
-    return not lacking
+    def extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
+        row, weight_row = layout.reserved["look_ahead"][0], layout.n_rows
+        scored = situation.kind == MOVE and situation.y_shape is not None
+        plan = around_report(plan, before=[_dividing(row, weight_row, scored)])
+        stages = [stage for stage in plan.stages if not isinstance(stage, Resample)]
+        if not scored:
+            return replace(plan, stages=stages)
 
+        def score(lane: Lane, model: BaseModel, step: Step) -> None:
+            *rows, log_weight = (lane.read(SOURCE, k) for k in range(weight_row + 1))
+            x = rows[: layout.own_rows]
+            (found,) = lane.guard(log_weight > -math.inf, lambda: [self._log_score(model, x, step)], [_LOWEST])
+            rows[row] = ops.where((found > _LOWEST) & (found < -_LOWEST), found, _LOWEST)
+            for k, value in enumerate([*rows, reweighed(lane, log_weight, rows[row])]):
+                lane.write(TARGET, k, value)
 
-def _linearised(model: Any, noise: Noise, step: Step, unscented: bool) -> Value:
-    linear = Linearised(model, noise, step, unscented)
-    _, gaps, spreads = linear.conditioned()
-    distance = ops.total(gap * gap * ops.reciprocal(spread) for gap, spread in zip(gaps, spreads, strict=True))
-    if not linear.is_gaussian:
-        distance = np.log1p(distance / _TAILS) * (_TAILS + len(gaps))
-    return -0.5 * (distance + ops.total(map(np.log, spreads)))
+        scoring = Apply(recipe.builder.build(score, situation), purpose=LOOK_AHEAD)
+        weigh = Weigh(report=False)
+        return replace(plan, stages=[scoring, weigh, _mixing(row, weight_row), weigh, Resample(), *stages])
+
+    def _log_score(self, model: BaseModel, x: State, step: Step) -> Value:
+        """Up to a constant: by the model's `look_ahead`, else by a linearised prediction, else by a few simulations."""
+        lane, internals = step.internals.lane, model.internals
+        if not internals.batched:
+            if hasattr(model, "look_ahead"):
+                distribution, context = cast("ParticleInternals[BaseModel]", internals).call(
+                    "look_ahead", step, as_argument(x)
+                )
+                return Law(distribution, lane, context).log_likelihood(step.internals.y)
+            law = internals.transition(x, step)
+            if law.has_density and (found := self._predicted(model, Noise(law), step)) is not None:
+                return found
+        return ops.log_sum_exp([internals.log_likelihood(internals.next_state(x, step), step) for _ in range(_TRIALS)])
+
+    def _predicted(self, model: BaseModel, noise: Noise, step: Step) -> Value | None:
+        """The innovations' log density; None if there is no continuous noise, or the observation has no moments."""
+        has_moments, is_normal = bool(noise.size), True
+
+        def observation(z: list[Value]) -> Law:
+            return model.internals.observation(noise.state(z), step)
+
+        def examine() -> list[Value]:
+            nonlocal has_moments, is_normal
+            distribution = observation([0.0] * noise.size).distribution
+            is_normal = distribution.is_normal
+            try:
+                distribution.moments()
+            except (UnsupportedError, NotImplementedError):
+                has_moments = False
+            return []
+
+        def score() -> list[Value]:
+            linear = self.proposal.linearised(observation, noise.size, step)
+            _, innovations, variances = linearise.condition_noise(linear, step.internals.y)
+            distance = ops.total(e * e * ops.reciprocal(v) for e, v in zip(innovations, variances, strict=True))
+            if not is_normal:
+                distance = np.log1p(distance / _TAILS) * (_TAILS + len(innovations))
+            return [-0.5 * (distance + ops.total(map(np.log, variances)))]
+
+        step.internals.lane.attempt(examine, [])
+        return step.internals.lane.attempt(score, [_LOWEST])[0] if has_moments else None
 
 
 @functools.cache
-def defence(score_row: int, weight_row: int) -> Kernel:
-    """Mixes each score with the mean of them all, which a weighing has just left as the level."""
+def _mixing(row: int, weight_row: int) -> Apply:
+    """From s to s'. A weighing has just left the log of mean(s) as the level."""
 
-    def body(lane: Any) -> None:
-        own, level = lane.read(at.TARGET, score_row), lane.shared(at.STATE, at.LEVEL)
-        mixed = np.logaddexp(own + math.log(1 - _DEFENCE), level + math.log(_DEFENCE))
-        lane.write(at.TARGET, weight_row, (lane.read(at.TARGET, weight_row) - own) + (mixed - level))
-        lane.write(at.TARGET, score_row, mixed)
+    def body(lane: Lane) -> None:
+        own, level = lane.read(TARGET, row), lane.shared(STATE, LEVEL)
+        mixed = np.logaddexp(own + math.log(1 - _DEFENSIVE_SHARE), level + math.log(_DEFENSIVE_SHARE))
+        lane.write(TARGET, weight_row, (lane.read(TARGET, weight_row) - own) + (mixed - level))
+        lane.write(TARGET, row, mixed)
 
-    return compile_kernel(body)
+    return Apply(compile_kernel(body), fresh=False)
+
+
+@functools.cache
+def _dividing(row: int, weight_row: int, scored: bool) -> Apply:
+    """Takes the parent's score off each child's weight."""
+
+    def body(lane: Lane) -> None:
+        if scored:
+            lane.write(TARGET, weight_row, lane.read(TARGET, weight_row) - lane.read(SOURCE, row))
+        lane.write(TARGET, row, 0.0)
+
+    return Apply(compile_kernel(body), fresh=False)

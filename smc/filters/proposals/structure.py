@@ -12,7 +12,7 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.kernel import trace
 from smc.compiler.runtime.lanes import TracedLane
 from smc.engine.registers import SOURCE, TARGET
-from smc.gaussian.linearise import Noise
+from smc.filters.proposals.noise import Noise
 from smc.model.base import BaseModel
 from smc.model.step import Step
 from smc.timeline import Situation
@@ -34,7 +34,7 @@ def is_linear_gaussian(model: BaseModel, situation: Situation, state_size: int) 
         noise = Noise(model.internals.prior(x, step))
         z = [lane.read(TARGET, k) for k in range(noise.size)]
         sensor = model.internals.observation(noise.state(z), step).distribution
-        if all(piece.law is None for piece in noise.pieces) and sensor.is_normal and not any(sensor.circular):
+        if noise.is_normal and sensor.is_normal and not any(sensor.circular):
             mean, cov = sensor.moments()
             entries = [entry for row in cov for entry in row]
             verdict = _degree(mean, z) <= _AFFINE and _degree(entries, z) == _CONSTANT

@@ -99,3 +99,11 @@ def test_the_swiss_francs_fall_raises_one_warning_with_advice():
     with pytest.warns(smc.DegeneracyWarning, match=f"At step {day} .* heavier tails") as caught:
         pf.run(data)
     assert len(caught) == 1
+
+
+def test_scans_have_standard_errors_but_no_predictive_checks():
+    parts = smc.tracking
+    sensor = parts.Scan(parts.Position(1.0), detection=0.9, clutter=1.0, region=[(-20, 20), (-20, 20)])
+    model = parts.compose(parts.ConstantVelocity(0.3), sensor, initial_mean=[0, 0, 0, 0], initial_sd=[1, 1, 1, 1])
+    result = diagnosed(model, [np.array([[0.5, 0.2], [9.0, 9.0]]), np.array([[0.8, 0.1]])])
+    assert not result.n_checked.any() and result.se_reliable.all()

@@ -77,8 +77,8 @@ def test_a_move_follows_the_auxiliary_filters_update():
 
 
 def test_leaving_out_the_hastings_ratio_would_be_caught(monkeypatch):
-    shifted = Metropolis._shifted
-    monkeypatch.setattr(Metropolis, "_shifted", lambda *args: (shifted(*args)[0], 0.0))
+    proposed = metropolis._UsersMove.proposed
+    monkeypatch.setattr(metropolis._UsersMove, "proposed", lambda *args: (proposed(*args)[0], 0.0))
     assert worst_error("level", move=MOVES["own"](1))[0] > 10
 
 

@@ -113,7 +113,7 @@ def test_the_others_are_unbiased(options, sensor):
 
 @pytest.mark.parametrize("sensor", ["abs", "wrapped"])
 def test_taking_such_a_sensor_for_linear_would_be_caught(sensor, monkeypatch):
-    monkeypatch.setattr("smc.filters.proposals.base.is_linear_gaussian", lambda *_: True)
+    monkeypatch.setattr("smc.filters.proposals.linearised.is_linear_gaussian", lambda *_: True)
     errors = [
         smc.ParticleFilter(model, 20_000, proposal="extended", seed=0).run(y).log_likelihood
         - exact(model, y).log_likelihood

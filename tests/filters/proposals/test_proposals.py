@@ -5,7 +5,7 @@ import pytest
 
 import smc
 from smc.distributions import Dirac, Normal, Uniform
-from smc.filters.proposals import base as proposals
+from smc.filters.proposals import linearised
 from tests.filters.quadrature import Bent, Boxed, Simulated, Switch, assert_exact, level, problem, worst_error
 
 GAUSSIAN = ["extended", "unscented"]
@@ -32,8 +32,8 @@ def test_the_auxiliary_filter_suits_every_model(name):
 
 
 def test_wrong_weights_would_be_caught(monkeypatch):
-    gaussian = proposals._gaussian
-    monkeypatch.setattr(proposals, "_gaussian", lambda *args: (gaussian(*args)[0], 0.0))
+    weighted = linearised.weighted
+    monkeypatch.setattr(linearised, "weighted", lambda model, new, _, step: weighted(model, new, 0.0, step))
     assert worst_error("level", proposal="extended")[0] > 10
 
 

@@ -1,4 +1,4 @@
-"""The hooks of moves, which work on the cloud as a whole: going through earlier rows again, and measuring the cloud."""
+"""The hook that measures the covariance of the cloud, from which moves take the shape of their steps."""
 
 from __future__ import annotations
 
@@ -7,50 +7,13 @@ import math
 import numba
 import numpy as np
 
-from smc.compiler.backend import philox
 from smc.compiler.runtime import frame, native
 from smc.compiler.runtime.frame import BLOCK
 from smc.compiler.runtime.native import floats, words
-from smc.engine import loop, moments
+from smc.engine import moments
 from smc.engine import registers as at
+from smc.engine.registry import FACTOR
 from smc.gaussian import factored
-
-# Ports. During a replay, HERE shows the scratch rows of the row's state, and BEFORE those of the state before it.
-FACTOR, BEFORE, HERE = range(frame.N_PORTS - 3, frame.N_PORTS)
-
-
-@native.jit(inner=True, allocates=False)
-def _extra(machine: int, back: int) -> int:
-    m = words(machine)
-    return words(m[at.PLANS])[m[at.ROW_NUMBER] - back] + 8 * at.STAGE_SIZE
-
-
-def replay(machine: int, constants: int, n_states: int, _: int) -> int:
-    """Run each plan's first extra, from the row that opened the `n_states`th latest state up to this row.
-
-    An extra's purpose is 1 if its row opens a state, and else 0. The constants are the latest state's first scratch
-    row, the rows for each state, and how many rows back may be reached; states opened before that are left out.
-    """
-    m, c = words(machine), floats(constants)
-    here, key, state, oldest = m[at.ROW_AT], m[frame.KEY], 0, -1
-    for back in range(min(m[at.ROW_NUMBER], int(c[2])) + 1):
-        if state < n_states and words(_extra(machine, back))[at.PURPOSE]:
-            state, oldest = state + 1, back
-    for back in range(oldest, -1, -1):
-        stage = _extra(machine, back)
-        state -= words(stage)[at.PURPOSE]
-        for older in range(2):
-            port = frame.PORTS + 2 * (HERE - older)
-            m[port], m[port + 1] = (
-                m[at.SCRATCH_AT] + 8 * m[at.STRIDE] * int(c[0] + (state + older) * c[1]),
-                m[at.STRIDE],
-            )
-        m[at.ROW_AT], m[frame.KEY] = here - 8 * back * m[at.TABLE_WIDTH], philox.subkey(key, back, 0)
-        m[at.FAILED] = words(stage)[at.CONSTANTS]
-        code = loop._apply(machine, stage, 0)
-        if code:
-            return code
-    return 0
 
 
 @native.jit(inner=True, allocates=False, fastmath={"reassoc", "contract"})
