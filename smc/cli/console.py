@@ -29,7 +29,7 @@ _FLAGS = {name: f"--{name.replace('_', '-')}" for name in _NAMED_ALIKE} | {
     "smc.ParticleFilter": "--filter particle",
     "smc.RaoBlackwellFilter": "--filter rao-blackwell",
 }
-_SETTINGS = {("y", None): "an empty cell", ("proposal", "walk"): "--move walk"}
+_SETTINGS: dict[tuple[str, object], str] = {("y", None): "an empty cell", ("proposal", "walk"): "--move walk"}
 
 
 def say(text: object) -> None:

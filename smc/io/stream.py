@@ -23,6 +23,7 @@ __all__ = ["Fix", "Problem", "Row", "stream_fixes", "stream_rows"]
 
 Lines = IO[str] | IO[bytes] | Iterable[str]
 _Item = TypeVar("_Item", Row, Fix)
+_Parsed = TypeVar("_Parsed", bound=Row | Fix | Problem)
 _Numbered = tuple[int, str]
 _TELLING = 10  # fixes that share a whole second with the one before
 _SHARED = (
@@ -230,7 +231,7 @@ def _nmea(lines: Iterator[_Numbered]) -> Iterator[Fix | Problem]:
             yield item
 
 
-def _in_order(items: Iterator[_Item | Fix | Problem]) -> Iterator[_Item | Fix | Problem]:
+def _in_order(items: Iterator[_Parsed]) -> Iterator[_Parsed | Problem]:
     latest: dict[str | None, Time] = {}
     for item in items:
         if not isinstance(item, Problem) and item.time is not None:
@@ -238,7 +239,8 @@ def _in_order(items: Iterator[_Item | Fix | Problem]) -> Iterator[_Item | Fix | 
                 check_order(latest.get(item.group, item.time), item.time)
                 latest[item.group] = item.time
             except TimeOrderError as error:
-                item = Problem(item.line, str(error), "late" if error.late else "bad")
+                yield Problem(item.line, str(error), "late" if error.late else "bad")
+                continue
         yield item
 
 

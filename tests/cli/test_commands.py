@@ -8,9 +8,13 @@ import pandas as pd
 import pytest
 
 import smc
+from smc.cli.records import load_record
+from smc.io.options import ReadOptions
 
 MINE = """
 import smc
+from smc.cli.records import load_record
+from smc.io.options import ReadOptions
 from smc.distributions import Normal
 print("loading")
 
@@ -52,6 +56,7 @@ def test_flags_give_the_numbers_of_the_same_call_in_python(command, flags, optio
     pd.testing.assert_frame_equal(table.drop(columns="time"), expected, rtol=1e-10, atol=0, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_the_robot_is_found_with_default_flags(command):
     done = command("filter range_robot plaza --seed 0 -o plaza.csv --plot plaza.png")
     table, truth = pd.read_csv("plaza.csv"), smc.datasets.load("plaza").truth
@@ -62,6 +67,7 @@ def test_the_robot_is_found_with_default_flags(command):
     assert Path("plaza.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_robot_is_smoothed_with_default_flags(command):
     assert command("smooth range_robot plaza --seed 0").figure("RMSE against the truth:") < 0.31
 
@@ -134,6 +140,7 @@ def test_a_simulated_transition_is_smoothed_by_its_genealogy_unless_another_meth
     assert "--method genealogy" in command("smooth epidemic - --method backward", "y\n3\n8\n26\n", status=2).err
 
 
+@pytest.mark.slow
 def test_fitted_values_are_read_back(command):
     command("fit local_level nile --fit level_variance=0: --fit observation_variance=0: --set first_mean=5 -o fit.json")
     saved = json.loads(Path("fit.json").read_text())
@@ -151,6 +158,7 @@ def test_a_function_is_fitted_by_its_arguments(command):
     assert command("filter mine.py:level nile --parameters fit.json").figure("log-likelihood:") == -641.5856
 
 
+@pytest.mark.slow
 def test_the_posterior_is_summarised_by_its_draws(command):
     line = "fit local_level nile --prior level_variance=Uniform(1000,2000) --draws 60 --chains 2 --seed 1"
     command(f"{line} --samples draws.csv -o fit.json")
@@ -184,3 +192,15 @@ def test_help_loads_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert smc.__version__ in done.stdout
     assert "date-order" in done.stdout
+
+
+def test_a_data_set_takes_only_flags_that_agree_with_its_layout():
+    agreeing = ReadOptions(time="time", group="MMSI", observe="latitude,longitude")
+    assert len(load_record("harbor", agreeing, smc.models.Growth()).split()) == 37
+    with pytest.raises(smc.ArgumentError, match="no use for --group"):
+        load_record("harbor", ReadOptions(group="lat"), smc.models.Growth())
+
+
+def test_standard_input_is_named_and_flags_come_without_their_python_names(command):
+    message = command("smooth growth -", "a,b\n1,2\n", status=2).err
+    assert message.startswith("error: standard input: ") and "--observe" in message and "Python" not in message

@@ -77,6 +77,7 @@ def test_bad_and_late_lines_are_reported_and_skipped(command):
     assert [line.split(":")[1] for line in done.err.splitlines()[:3]] == [f" skipped line {k}" for k in (3, 5, 6)]
 
 
+@pytest.mark.slow
 def test_an_impossible_observation_is_taken_as_missing(command):
     done = command("filter epidemic - --seed 1", "y\n3\n-1\n9\n")
     assert done.out == command("filter epidemic - --seed 1", "y\n3\nNA\n9\n").out
@@ -87,6 +88,7 @@ def test_a_stream_with_no_usable_line_fails(command):
     assert "No line" in command("filter range_robot -", "y\n1\n2\n", status=2).err
 
 
+@pytest.mark.slow
 def test_memory_stays_flat(command):
     sizes = {}
 
@@ -105,6 +107,7 @@ def test_memory_stays_flat(command):
 @pytest.mark.parametrize("kind", STREAMS)
 @settings(max_examples=8, derandomize=True, deadline=None, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(stop=st.integers(2, 140), back=st.sampled_from([0, 1, 5, 1000]), with_header=st.booleans())
+@pytest.mark.slow
 def test_a_resumed_stream_goes_on_as_an_unbroken_one(command, kind, stop, back, with_header):
     header, *lines = STREAMS[kind]
     Path("state.npz").unlink(missing_ok=True)
@@ -170,6 +173,7 @@ def test_answers_cut_off_after_their_checkpoint_come_out_on_resuming(command, mo
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_stream_killed_at_a_random_moment_ends_as_an_unbroken_one(command):
     text = "y\n" + "".join(f"{y}\n" for y in np.random.default_rng(0).uniform(0, 10, 8000))
     Path("in.csv").write_text(text)

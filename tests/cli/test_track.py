@@ -25,6 +25,7 @@ def sentence(second, latitude):
 NMEA = [sentence(k, latitude + 0.01) for k, latitude in enumerate(SEEN)]
 
 
+@pytest.mark.slow
 def test_a_file_is_smoothed_into_each_format(command):
     Path("walk.csv").write_text("".join(CSV))
     done = command("track walk.csv --seed 1 --plot walk.png")

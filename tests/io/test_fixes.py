@@ -1,5 +1,6 @@
 import functools
 import operator
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -151,3 +152,9 @@ BOMB = '<!DOCTYPE gpx [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]><gpx><trk><nam
 def test_unusable_logs_name_the_cause(saved, text, message):
     with pytest.raises(DataError, match=message):
         fixes(saved(text))
+
+
+def test_in_python_a_message_names_the_flag_and_the_field(saved):
+    with pytest.raises(DataError, match=r"--latitude \(in Python, latitude=\)") as caught:
+        fixes(path := saved("time,north,east\n0,48,11\n"))
+    assert pickle.loads(pickle.dumps(caught.value)).path == path

@@ -1,5 +1,6 @@
 """`smc.track` and the online tracker, on simulated journeys whose truth is known."""
 
+import functools
 import json
 import pickle
 from datetime import UTC, datetime, timedelta
@@ -63,6 +64,7 @@ def test_a_manoeuvre_is_singers_model(dt):
     np.testing.assert_allclose(Q, whole[3:, 3:].T @ whole[:3, 3:], rtol=1e-6 if dt > 0.1 else 0.01)
 
 
+@pytest.mark.slow
 def test_it_beats_a_smoother_tuned_on_the_truth(drive):
     times, truth, fixes, result = drive
     error = truths.rmse(truths.in_metres(result), truth)
@@ -78,6 +80,7 @@ def test_it_beats_a_smoother_tuned_on_the_truth(drive):
     assert not result.outlier.any()
 
 
+@pytest.mark.slow
 def test_it_tells_stops_and_speeds(drive):
     times, truth, _, result = drive
     speed = np.hypot(*np.gradient(truth, times, axis=0).T)
@@ -87,6 +90,7 @@ def test_it_tells_stops_and_speeds(drive):
     np.testing.assert_allclose(result[["p_stopped", "p_steady", "p_manoeuvring"]].sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_wild_fixes_are_flagged_and_do_no_harm(drive):
     times, truth, fixes, clean = drive
     table = truths.as_table(times, wild := truths.with_outliers(fixes, 10, 1))
@@ -98,6 +102,7 @@ def test_wild_fixes_are_flagged_and_do_no_harm(drive):
     assert truths.rmse(truths.in_metres(result), truth) < 1.15 * truths.rmse(truths.in_metres(clean), truth)
 
 
+@pytest.mark.slow
 def test_clean_fixes_are_kept(drive):
     times, truth, *_ = drive
     corner = np.where(np.arange(200)[:, None] < 100, truth[:200], truth[100] + (truth[:200] - truth[100])[:, ::-1])
@@ -106,23 +111,27 @@ def test_clean_fixes_are_kept(drive):
     assert not result.outlier.any()
 
 
+JOURNEYS = {
+    "date line": {"start": (-17.0, 179.995), "azimuth": 90.0},
+    "pole": {"start": (89.995, 30.0), "azimuth": 0.5},
+    "7,000 km": {"start": (60.0, 10.0), "azimuth": 340.0, "speed": 250.0, "dt": 500.0},
+}
+
+
+@pytest.fixture(scope="module")
+def tracked_journey():
+    return functools.cache(lambda name, online: smc.track(voyage(**JOURNEYS[name])[0], seed=1, online=online))
+
+
 @pytest.mark.parametrize("online", [False, True])
-@pytest.mark.parametrize(
-    "journey",
-    [
-        {"start": (-17.0, 179.995), "azimuth": 90.0},
-        {"start": (89.995, 30.0), "azimuth": 0.5},
-        {"start": (60.0, 10.0), "azimuth": 340.0, "speed": 250.0, "dt": 500.0},
-    ],
-    ids=["date line", "pole", "7,000 km"],
-)
-def test_a_geodesic_is_straight_anywhere(journey, online):
-    fixes, truth = voyage(**journey)
-    result = smc.track(fixes, seed=1, online=online)
+@pytest.mark.parametrize("name", JOURNEYS)
+def test_a_geodesic_is_straight_anywhere(tracked_journey, name, online):
+    fixes, truth = voyage(**JOURNEYS[name])
+    result = tracked_journey(name, online)
     late = slice(20, None) if online else slice(None)
     assert rms(apart(result, truth)[late]) < (1.0 if online else 0.5) * rms(apart(fixes, truth)[late])
     assert np.median(abs((result.course - truth.course + 180) % 360 - 180)) < 3
-    assert np.median(result.speed) == pytest.approx(journey.get("speed", 10), rel=0.03)
+    assert np.median(result.speed) == pytest.approx(JOURNEYS[name].get("speed", 10), rel=0.03)
     assert result.longitude.between(-180, 180).all()
 
 
@@ -165,6 +174,7 @@ def test_equal_times_and_a_receiver_that_never_moves(online):
     assert (still["mode"][10:] == "stopped").all()
 
 
+@pytest.mark.slow
 def test_reported_accuracy_is_used(drive):
     times, truth, fixes = (part[:200] for part in drive[:3])
     factor = np.where(np.arange(200) % 3, 1.5, 0.3)
@@ -173,6 +183,7 @@ def test_reported_accuracy_is_used(drive):
     assert truths.rmse(used, truth) < 0.7 * truths.rmse(ignored, truth)
 
 
+@pytest.mark.slow
 def test_a_long_track_is_smoothed_in_pieces_with_no_seam(drive, monkeypatch):
     times, truth, fixes, whole = drive
     monkeypatch.setattr(filtering, "_PIECE", 90)
@@ -188,8 +199,13 @@ def fleet():
     return fixes.assign(time=pd.Timestamp("2024-03-14", tz="UTC") + pd.to_timedelta(fixes["time"], "s"))
 
 
-def test_one_bad_track_does_not_lose_the_others(monkeypatch):
-    whole, usual = smc.track(fleet(), group="ship", seed=1, executor=2), tracker.smooth_track
+@pytest.fixture(scope="module")
+def tracked_fleet():
+    return smc.track(fleet(), group="ship", seed=1, executor=2)
+
+
+def test_one_bad_track_does_not_lose_the_others(tracked_fleet, monkeypatch):
+    whole, usual = tracked_fleet, tracker.smooth_track
 
     def failing(job):
         if abs(job.longitude[0] - 11.01) < 0.002:
@@ -205,8 +221,9 @@ def test_one_bad_track_does_not_lose_the_others(monkeypatch):
     pd.testing.assert_frame_equal(rest.to_dataframe(), whole[whole.group != "b"].reset_index(drop=True))
 
 
-def test_the_result_serves_as_a_table_a_file_and_a_map(tmp_path):
-    result = pickle.loads(pickle.dumps(smc.track(fleet(), group="ship", seed=1)))
+@pytest.mark.slow
+def test_the_result_serves_as_a_table_a_file_and_a_map(tracked_fleet, tmp_path):
+    result = pickle.loads(pickle.dumps(tracked_fleet))
     assert list(result)[:5] == ["time", "latitude", "longitude", "speed", "course"]
     assert len(result) == 60
     assert "60 fixes smoothed, 3 tracks" in result.summary()
@@ -221,10 +238,10 @@ def test_the_result_serves_as_a_table_a_file_and_a_map(tmp_path):
         smc.track(fleet(), latitud="y")
 
 
-def test_the_map_spans_the_date_line_and_parts_far_places():
+def test_the_map_spans_the_date_line_and_parts_far_places(tracked_journey):
     across, far = voyage(20, start=(-17.0, 179.999), azimuth=90.0)[0], voyage(20)[0]
-    (ax,) = smc.track(across, seed=1).plot().axes
-    assert 300 < ax.dataLim.width < 500
+    (ax,) = tracked_journey("date line", False).plot().axes
+    assert 1180 < ax.dataLim.width < 1500  # it runs 1,180 m, and has margins
     assert len(smc.track(pd.concat([across, far.assign(time=far.time + 1e6)]), seed=1).plot().axes) == 2
 
 
@@ -240,6 +257,7 @@ def test_online_results_are_those_of_a_stream():
 
 
 @pytest.mark.parametrize(("vehicle", "noise"), [("walker", 3), ("airliner", 300)])
+@pytest.mark.slow
 def test_online_it_finds_the_scale_and_passes_over_wild_fixes(vehicle, noise):
     times, truth, fixes = truths.simulate("turns", truths.VEHICLES[vehicle], noise, 400, 2)
     result = smc.track(truths.as_table(times, truths.with_outliers(fixes, noise, 2)), online=True, seed=1)
@@ -247,6 +265,7 @@ def test_online_it_finds_the_scale_and_passes_over_wild_fixes(vehicle, noise):
     assert result.levels["noise"].item() == pytest.approx(noise, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_resumed_stream_ends_with_the_same_numbers(tmp_path):
     fixes = pd.concat([fleet()[:9], voyage(300, noise=8)[0].assign(ship=7)], ignore_index=True)
     unbroken, online, points = stream(OnlineTracker(seed=1), fixes), OnlineTracker(seed=1), []
@@ -289,6 +308,7 @@ def test_a_lone_fix_keeps_its_reported_accuracy():
     assert 25 <= result.position_sd.item() < 40  # it may also be wild
 
 
+@pytest.mark.slow
 def test_on_smooth_curves_noise_is_not_taken_for_motion():
     times, truth, fixes = truths.simulate("weaving", truths.VEHICLES["airliner"], 3, 400, 105)
     result = smc.track(truths.as_table(times, fixes), seed=1)

@@ -1,7 +1,8 @@
 """Fits the tracker's levels to a track, by the likelihood that its own filter gives.
 
 That likelihood is a little noisy, so the search takes wide steps, along one line at a time, on the levels' logarithms.
-A weak prior holds whatever the track says nothing about.
+A weak prior holds whatever the track says nothing about. The optimiser of `smc.learning` knows none of these lines,
+and mostly ends lower after as many runs of the filter.
 """
 
 from __future__ import annotations
@@ -85,8 +86,11 @@ class Search:
 
     def __init__(self, leg: Leg, key: int, n_particles: int = _PARTICLES, reported: float = math.nan) -> None:
         self._n_particles = n_particles
+        self._filter = functools.cache(new_filter)  # one of each size serves every run
+        self._key = key
+        self._y = leg.observations
         # Kicks that follow the data would explain any track better than an honest model, so the fit goes without.
-        self._leg, self._key, self._y = leg._replace(rows=leg.rows._replace(corner=0.0)), key, leg.observations
+        self._leg = leg._replace(rows=leg.rows._replace(corner=0.0))
         rows = leg.rows
         timed = (rows.fresh == 0) & (rows.dt > SHORTEST_STEP)
         self.dt = float(np.median(rows.dt[timed])) if timed.any() else 1.0
@@ -97,7 +101,8 @@ class Search:
             self._least_noise = assumed_noise(reported)
 
     def _likelihood(self, levels: Levels, n_particles: int, key: int) -> float:
-        filter = new_filter(n_particles, key)
+        filter = self._filter(n_particles, 0)
+        filter.internals.reset(key)
         return float(filter.run(self._y, u=inputs(self._leg.rows, levels)).log_likelihood)
 
     def _score(self, point: np.ndarray, centre: Levels, spreads: np.ndarray) -> float:
