@@ -9,7 +9,9 @@ checkpoints work for every recipe.
 
 from __future__ import annotations
 
+import enum
 import functools
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -63,6 +65,11 @@ class Layout:
     def notes_column(self) -> int:
         return self.cov_column + self.size * (self.size + 1) // 2
 
+    def reserved_rows(self) -> dict[str, range]:
+        """The cloud rows of each reservation."""
+        bounds = itertools.pairwise([*(start for start, _, _ in self.reserved.values()), self.n_rows])
+        return dict(zip(self.reserved, itertools.starmap(range, bounds), strict=True))
+
     def reserve(self, name: str, *, rows: int = 0, scratch: int = 0, notes: int = 0) -> Layout:
         """A wider layout, whose `reserved[name]` holds the first new cloud row, scratch row and report column."""
         starts = {**self.reserved, name: (self.n_rows, self.n_scratch, self.notes_column + self.n_notes)}
@@ -82,6 +89,15 @@ def reweighed(lane: Lane, log_weight: Value, log_factor: Value) -> Value:
     return (log_weight - lane.shared(at.STATE, at.LEVEL)) + log_factor
 
 
+class BackwardPass(enum.Enum):
+    """How a recipe's clouds are smoothed. `smoothing.passes` has the algorithms."""
+
+    PARTICLES = enum.auto()  # points, weighed by the transition's density
+    KALMAN = enum.auto()  # one Gaussian; the recipe is a `gaussian.maps.Linearised`
+    SWITCHING = enum.auto()  # Gaussians, each with a mode
+    MARGINALISED = enum.auto()  # Gaussians, each with sampled states
+
+
 class Recipe(ABC):
     """One algorithm on one model. It holds nothing that changes as the filter runs."""
 
@@ -92,6 +108,7 @@ class Recipe(ABC):
     has_gaussians = False  # whether a particle is a Gaussian, rather than a point
     is_exact = False  # whether it samples nothing, so that its answers have no Monte Carlo error
     is_parametric = False  # whether it reads the model's floats only within the bodies that it gives to `builder`
+    backward_pass = BackwardPass.PARTICLES
     bias: str | None = None  # why the likelihood estimate is biased, if it is
     advice = "more particles"  # what to try when the weights collapse
 

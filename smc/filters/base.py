@@ -12,6 +12,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from smc import arguments
+from smc.checkpoint import protocol
 from smc.engine.recipe import Extends, Recipe
 from smc.errors import DataWarning, UnsupportedError
 from smc.filters.core import checked_model
@@ -56,6 +57,8 @@ class Filter:
         self.internals = FilterInternals(recipe, type(self).__name__, _assembler(type(self)), options,
                                          resampling=resampling, ess_threshold=ess_threshold, seed=seed,
                                          threads=threads, extensions=extensions)  # fmt: skip
+        # A user's subclass keeps the same state as the nearest class that is ours.
+        self.internals.kind = next(kind.__name__ for kind in type(self).__mro__ if kind.__module__.startswith("smc."))
 
     def step(self, y: Any, *, time: Any = None, u: Any = None, sensor: Any = None) -> Estimate:
         """Move to a new row and weigh its observation, which is None or NaN where missing."""
@@ -173,15 +176,11 @@ class Filter:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all state to an `.npz` checkpoint, atomically."""
-        from smc.filters import checkpoints
-
-        checkpoints.save(self, path)
+        protocol.save(self.internals, path)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Replace all state, the random state included, with that of a checkpoint of the same filter and model."""
-        from smc.filters import checkpoints
-
-        checkpoints.restore(self, path)
+        protocol.restore(self.internals, path)
 
     def __repr__(self) -> str:
         size = f", n_particles={self.n_particles}" if "n_particles" in self.internals.options else ""

@@ -1,7 +1,6 @@
 """A filter's state as a checkpoint's content, and back.
 
 Rows and clouds are stored by the names of their parts, so that a file does not depend on how they lie in memory.
-Whatever holds filters, such as a smoother, is saved by the same two functions if it has `_pack` and `_unpack`.
 """
 
 from __future__ import annotations
@@ -9,80 +8,32 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-import os
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Protocol
 
 import numpy as np
 
-from smc.checkpoint import format as checkpoint
 from smc.checkpoint.fingerprint import Description
+from smc.checkpoint.protocol import Content
 from smc.engine.recipe import Layout, Recipe, triangle
 from smc.engine.runner import PastRow
-from smc.errors import CheckpointError, spell
-from smc.filters.base import Filter, fresh
-from smc.filters.core import FilterState
+from smc.errors import CheckpointError
+from smc.filters.core import FilterCore, FilterState
+from smc.model.base import BaseModel
 from smc.timeline import DT, FIRST, HEADER, INDEX, MOVE, REPEAT, START, STAY, TIME, Position, Situation
-
-Content = dict[str, Any]
 
 _KINDS = {"first": FIRST, "move": MOVE, "stay": STAY}
 _HEADER = {"index": INDEX, "time": TIME, "dt": DT, "earlier_updates": REPEAT}
 _EARLIER = "earlier_"
-_descriptions: weakref.WeakKeyDictionary[Recipe, Description] = weakref.WeakKeyDictionary()
+_descriptions: weakref.WeakKeyDictionary[Recipe, tuple[BaseModel, Description]] = weakref.WeakKeyDictionary()
 
 
-class Resumable(Protocol):
-    def _pack(self) -> Content:
-        """All state, as plain values and arrays."""
-
-    def _unpack(self, content: Content) -> None:
-        """Replace all state, or else raise `CheckpointError` with nothing changed."""
-
-
-def save(thing: Filter | Resumable, path: str | os.PathLike[str], extras: Content | None = None) -> None:
-    """Write all of `thing`'s state, and in the same atomic file any `extras` of the caller's."""
-    content = pack(thing) if isinstance(thing, Filter) else thing._pack()
-    checkpoint.write(path, _kind(thing), {**content, "extras": extras or {}})
-
-
-def restore(thing: Filter | Resumable, path: str | os.PathLike[str],
-            check_extras: Callable[[Content], object] | None = None) -> Content:  # fmt: skip
-    """Replace all of `thing`'s state, and give the extras. `check_extras` may refuse them before anything changes."""
-    with checkpoint.reading(path, _kind(thing)) as content:
-        extras: Content = content.pop("extras")
-        if check_extras is not None:
-            check_extras(extras)
-        if isinstance(thing, Filter):
-            with thing.internals.lock:
-                thing.internals.set_state(unpack(thing, content))
-        else:
-            thing._unpack(content)
-    return extras
-
-
-def pack(filter: Filter) -> Content:
-    """What the filter is, and all that it has learnt."""
-    with filter.internals.lock:
-        state, layout = filter.internals.state(), filter.internals.runner.layout if filter.internals.runner else None
-    return {
-        "filter": _kind(filter),
-        "n_particles": filter.internals.recipe.n_particles,
-        "model": _description(filter).packed(),
-        "state": _pack_state(state, layout),
-    }
-
-
-def unpack(filter: Filter, content: Content) -> FilterState:
-    """The state that `pack` stored, for `filter.internals.set_state`, which will take it. The filter is not changed."""
-    if content["filter"] != _kind(filter):
-        raise CheckpointError(f"it holds the state of a {content['filter']}, and this is a {_kind(filter)}")
-    _description(filter).check(content["model"])
-    if content["n_particles"] != (n := filter.internals.recipe.n_particles):
-        raise CheckpointError(f"it was saved with {spell(n_particles=content['n_particles'])}, and this filter has {n}")
-    return _unpack_state(content["state"], fresh(filter, quiet=True))
+def description(recipe: Recipe) -> Description:
+    """That of its model. It is kept, because a stream saves often and a model may hold a large map."""
+    if recipe not in _descriptions or _descriptions[recipe][0] is not recipe.model:
+        _descriptions[recipe] = recipe.model, Description(recipe.model)
+    return _descriptions[recipe][1]
 
 
 def pack_row(row: PastRow) -> Content:
@@ -158,19 +109,6 @@ def unpack_cloud(content: Content, layout: Layout) -> np.ndarray:
     return cloud
 
 
-def _kind(thing: object) -> str:
-    """The name of the nearest class that is ours: a user's subclass keeps the same state."""
-    kinds = type(thing).__mro__
-    return next((kind for kind in kinds if kind.__module__.startswith("smc.")), kinds[0]).__name__
-
-
-def _description(filter: Filter) -> Description:
-    """Kept, because a stream saves often and a model may hold a large map."""
-    if filter.internals.recipe not in _descriptions:
-        _descriptions[filter.internals.recipe] = Description(filter.internals.recipe.model)
-    return _descriptions[filter.internals.recipe]
-
-
 def _blocks(layout: Layout) -> dict[str, list[int]]:
     """The rows of a cloud, by what they hold."""
     names = ["state"] * layout.size + ["other"] * (layout.n_rows - layout.size) + ["log_weight"]
@@ -179,11 +117,12 @@ def _blocks(layout: Layout) -> dict[str, list[int]]:
         names[layout.size : layout.size + len(held)] = held
     if layout.mode_names and layout.mode_row >= layout.size:
         names[layout.mode_row] = "mode"
-    starts = [start for start, _, _ in layout.reserved.values()]
-    for name, (start, stop) in zip(layout.reserved, itertools.pairwise([*starts, layout.n_rows]), strict=True):
+    reserved = layout.reserved_rows()
+    for name, rows in reserved.items():
         # A move's window is made of earlier copies of the rows that come before all that is reserved.
-        held = [_EARLIER + own for own in names[: starts[0]]] if name == "window" else [name]
-        names[start:stop] = itertools.islice(itertools.cycle(held), stop - start)
+        first = min(one.start for one in reserved.values())
+        held = [_EARLIER + own for own in names[:first]] if name == "window" else [name]
+        names[rows.start : rows.stop] = itertools.islice(itertools.cycle(held), len(rows))
     return {name: [row for row, own in enumerate(names) if own == name] for name in dict.fromkeys(names)}
 
 
@@ -200,7 +139,7 @@ def _listing(sizes: Mapping[str, int]) -> str:
     return ", ".join(f"{name} ({size})" for name, size in sizes.items() if name != "log_weight")
 
 
-def _pack_state(state: FilterState, layout: Layout | None) -> Content:
+def pack_state(state: FilterState, layout: Layout | None) -> Content:
     content = {"random_key": state.key, "warned": state.warned, "position": pack_position(state.position)}
     if state.cloud is None or state.first is None or layout is None:
         return content
@@ -211,19 +150,19 @@ def _pack_state(state: FilterState, layout: Layout | None) -> Content:
         "first_row": pack_row(state.first),
         "recent_rows": [pack_row(row) for row in state.recent],
         "updates": state.updates,
-        "before_predict": state.before_predict and _pack_state(state.before_predict, layout),
+        "before_predict": state.before_predict and pack_state(state.before_predict, layout),
     }
 
 
-def _unpack_state(content: Content, twin: Filter) -> FilterState:
-    """`twin` is a spare filter, on which the state is tried."""
+def unpack_state(content: Content, spare: FilterCore) -> FilterState:
+    """The state that `pack_state` stored. It is tried on a `spare` filter."""
     key, position = operator.index(content["random_key"]), unpack_position(content["position"])
     _require(0 <= key < 2**63, "the random key is out of range")
     state = FilterState(key, warned=bool(content["warned"]))
     if position.index < 0:
         return state
     first, before = unpack_row(content["first_row"]), content["before_predict"]
-    layout = twin.internals.start(first).layout
+    layout = spare.start(first).layout
     state = replace(
         state,
         position=position,
@@ -233,16 +172,16 @@ def _unpack_state(content: Content, twin: Filter) -> FilterState:
         first=first,
         recent=tuple(unpack_row(row) for row in content["recent_rows"]),
         updates=operator.index(content["updates"]),
-        before_predict=before and _unpack_state(before, twin),
+        before_predict=before and unpack_state(before, spare),
     )
     _require(math.isfinite(cloud[-1].max() + state.level), "the weights are not finite")
     _require(bool(state.recent), "the latest row is missing")
     if layout.mode_names:
         _require(np.isin(cloud[layout.mode_row], range(len(layout.mode_names))).all(), "a mode is out of range")
-    twin.internals.set_state(state)
+    spare.set_state(state)
     return state
 
 
-def _require(holds: Any, cause: str) -> None:
+def _require(holds: bool | np.bool_, cause: str) -> None:
     if not holds:
         raise CheckpointError(f"its content is not a filter's state: {cause}")

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
+from smc.checkpoint.protocol import Content
 from smc.engine import registers as at
 from smc.engine.recipe import Layout, Recipe
 from smc.engine.runner import PastRow, Record, Runner
-from smc.errors import ArgumentError, DataError, at_step, spell
+from smc.errors import ArgumentError, CheckpointError, DataError, at_step, spell
+from smc.filters import checkpoints
 from smc.filters.core import FilterCore, FilterState, past_row
 from smc.filters.results import Estimate, History, Result, ResultInternals
 from smc.model.base import BaseModel
@@ -36,7 +38,7 @@ class FilterInternals(FilterCore):
 
     def __init__(self, recipe: Recipe, name: str, assemble: Assemble, options: dict[str, Any], **core: Any) -> None:
         super().__init__(recipe, **core)
-        self.name = name
+        self.name = self.kind = name  # of the filter's class, for titles; and of the class that checkpoints store
         self.options = options
         self._assemble = assemble
         self._quiet = False
@@ -45,7 +47,7 @@ class FilterInternals(FilterCore):
               **changes: Any) -> FilterInternals:  # fmt: skip
         """One built as this one was, at the prior. It has this one's seed unless given one; `quiet` mutes it."""
         made = self._assemble(self.recipe.model if model is None else model, self.options | changes)
-        made.name = self.name
+        made.name, made.kind = self.name, self.kind
         made._quiet = quiet
         made.reset(self.key if seed is None else arguments.key_from(seed))
         return made
@@ -73,12 +75,32 @@ class FilterInternals(FilterCore):
         recipe.builder.warn = self.recipe.builder.warn
         self.set_recipe(recipe, parametric=parametric)
 
+    def state_dict(self) -> Content:
+        """What the filter is, and all that it has learnt."""
+        with self.lock:
+            return {
+                "filter": self.kind,
+                "n_particles": self.recipe.n_particles,
+                "model": checkpoints.description(self.recipe).packed(),
+                "state": checkpoints.pack_state(self.state(), self.runner.layout if self.runner else None),
+            }
+
+    def load_state(self, content: Content) -> None:
+        if content["filter"] != self.kind:
+            raise CheckpointError(f"it holds the state of a {content['filter']}, and this is a {self.kind}")
+        with self.lock:
+            checkpoints.description(self.recipe).check(content["model"])
+            if content["n_particles"] != self.recipe.n_particles:
+                saved = spell(n_particles=content["n_particles"])
+                raise CheckpointError(f"it was saved with {saved}, and this filter has {self.recipe.n_particles}")
+            self.set_state(checkpoints.unpack_state(content["state"], self.fresh(quiet=True)))
+
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
         parts = cloudpickle.dumps((self._assemble, self.options))
         with self.lock:
-            return _revived, (parts, self.recipe.model, self.name, self.state(), self.is_rebound)
+            return _revived, (parts, self.recipe.model, self.name, self.kind, self.state(), self.is_rebound)
 
     def predict(self, time: Any, u: Any) -> np.ndarray:
         """Open a row with no observation, and give its report."""
@@ -190,10 +212,12 @@ class FilterInternals(FilterCore):
         return runner.cloud, runner.layout
 
 
-def _revived(parts: bytes, model: BaseModel, name: str, state: FilterState, is_rebound: bool) -> FilterInternals:
+def _revived(
+    parts: bytes, model: BaseModel, name: str, kind: str, state: FilterState, is_rebound: bool
+) -> FilterInternals:
     assemble, options = pickle.loads(parts)
     made: FilterInternals = assemble(model, options)
-    made.name = name
+    made.name, made.kind = name, kind
     made.follow(state, is_rebound)
     return made
 

@@ -18,7 +18,7 @@ from smc.learning.results import Posterior
 from smc.learning.space import Build, Prior
 from smc.mcmc.driver import Draws
 from smc.mcmc.random_walk import ChainState, RandomWalk
-from smc.smoothing.api import draw_path
+from smc.smoothing.passes import draw_path
 
 # Of the log-likelihood's estimate. From 1 to 1.7 is the best use of time (Doucet, Pitt, Deligiannidis and Kohn, 2015).
 _GOOD_NOISE, _TOO_NOISY = 1.2, 2.0
@@ -86,7 +86,7 @@ class PMMH(ParameterChain):
         seed = draw.pop("seed").item()
         if keep_path and (accepted[0] or not self._path):
             # Repeating the accepted run with its history spares all the refused ones from keeping theirs.
-            states, modes = draw_path(self.likelihood.filter_at(theta[0], seed), self.likelihood.rows)
+            states, modes = draw_path(self.likelihood.filter_at(theta[0], seed).internals, self.likelihood.rows)
             self._path = {"path": states[None]} | ({} if modes is None else {"modes": modes[None]})
         return draw | self._path
 

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 import smc
 from smc import arguments
+from smc.checkpoint import protocol
 from smc.errors import DataError, ImpossibleObservationError, counted
-from smc.filters import checkpoints
 from smc.filters.base import Filter, fresh
 from smc.filters.results import Result, spare_name
 from smc.io.gps.fixes import HELD_STEP, Repeats
@@ -49,6 +49,8 @@ class Stepper(Protocol):
 class FilterStepper:
     """Runs `filter` or, with `lag`, a smoother on it. Each group gets the seed that `run_many` would give it."""
 
+    kind = "FilterStepper"
+
     def __init__(self, filter: Filter, options: ReadOptions, size: int | None, *, quantiles: Any = None,
                  lag: int | None = None) -> None:  # fmt: skip
         self.options, self._size, self._quantiles, self._lag = options, size, quantiles, lag
@@ -81,10 +83,10 @@ class FilterStepper:
         return [self._answer(as_result([one], run), group) for group, run in runs.items() for one in run.flush()]
 
     def save(self, path: str, extras: dict[str, Any]) -> None:
-        checkpoints.save(self if self._grouped else self._runs[None], path, extras | {"score": self._score.packed()})
+        protocol.save(self._owner(), path, extras | {"score": self._score.packed()})
 
     def restore(self, path: str) -> dict[str, Any]:
-        extras = checkpoints.restore(self if self._grouped else self._runs[None], path)
+        extras = protocol.restore(self._owner(), path)
         self._score = _Score(self._filter.model, extras.get("score"))
         return extras
 
@@ -117,20 +119,20 @@ class FilterStepper:
             [*only_row(result), (spare_name("group", result.state_names), group)] if self._grouped else only_row(result)
         )
 
-    def _pack(self) -> dict[str, Any]:
-        pack = checkpoints.pack if self._lag is None else smc.FixedLagSmoother._pack
-        return {"key": self._key, "lag": self._lag, "groups": [(group, pack(run)) for group, run in self._runs.items()]}
+    def _owner(self) -> protocol.Stateful:
+        return self if self._grouped else self._runs[None].internals
 
-    def _unpack(self, content: dict[str, Any]) -> None:
+    def state_dict(self) -> protocol.Content:
+        groups = [(group, run.internals.state_dict()) for group, run in self._runs.items()]
+        return {"key": self._key, "lag": self._lag, "groups": groups}
+
+    def load_state(self, content: protocol.Content) -> None:
         if content["lag"] != self._lag:
             raise smc.CheckpointError(f"it was saved with the lag {content['lag']}, and this run has {self._lag}")
         runs = {}
         for group, state in content["groups"]:
-            run = runs[group] = self._start(fresh(self._filter))
-            if self._lag is None:
-                run.internals.set_state(checkpoints.unpack(run, state))
-            else:
-                run._unpack(state)
+            runs[group] = self._start(fresh(self._filter))
+            runs[group].internals.load_state(state)
         self._key, self._runs = content["key"], runs
 
 

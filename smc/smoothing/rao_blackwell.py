@@ -24,6 +24,7 @@ from smc.engine import registers as at
 from smc.engine.recipe import Columns, Layout, triangle
 from smc.engine.registers import ROW, SOURCE, TARGET
 from smc.errors import SMCError, UnsupportedError, at_step
+from smc.filters.internals import FilterInternals
 from smc.gaussian import factored, information
 from smc.gaussian.entries import marked, plain
 from smc.gaussian.factored import Belief, Measurement, NoisyMap
@@ -65,10 +66,10 @@ def _entries(future: Future) -> list[Value]:
 class GaussianPaths(PathRecipe):
     """A path reports the sampled states, then the smoothed mean and covariance of the linear ones."""
 
-    def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
-        self.forward = twin.internals.recipe
+    def __init__(self, core: FilterInternals, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
+        self.forward = core.recipe
         self.slots = slots = self.forward.slots
-        super().__init__(twin, past, n_paths, steps, lenient, past.size + slots.packed, slots.size * (slots.size + 3))
+        super().__init__(core, past, n_paths, steps, lenient, past.size + slots.packed, slots.size * (slots.size + 3))
         self.angles = past.angles[slots.sampled :]
 
     @abstractmethod
@@ -204,13 +205,13 @@ def _moments(belief: Belief) -> list[Value]:
 class SwitchingPaths(GaussianPaths):
     """The future does not depend on the particle that is offered, so it is worked out once."""
 
-    def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
-        if any(isinstance(mode, CalledMode) for mode in twin.model.internals.modes):
+    def __init__(self, core: FilterInternals, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
+        if any(isinstance(mode, CalledMode) for mode in core.recipe.model.internals.modes):
             raise UnsupportedError(
                 "The Rao-Blackwellised smoother needs each mode's matrices, and a filterpy filter with its own predict"
                 " or update (extended, unscented or fading) has none; smooth smc.ParticleFilter(model) instead."
             )
-        super().__init__(twin, past, n_paths, steps, lenient)
+        super().__init__(core, past, n_paths, steps, lenient)
 
     def _build(self, body: Body, situation: Situation) -> Kernel:
         size, seen = self.slots.size, math.prod(situation.y_shape or ())

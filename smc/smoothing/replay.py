@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from smc import arguments
 from smc.engine import registers as at
 from smc.engine.runner import Record
 from smc.errors import MemoryLimitError, ModelError
-from smc.filters.base import Filter
 from smc.filters.core import FilterState, past_row
+from smc.filters.internals import FilterInternals
 from smc.filters.results import Result
+from smc.progress import Progress
 from smc.timeline import Rows
 
 _DEFAULT_BUDGET = 2**29
@@ -28,17 +29,15 @@ class Bookmark(NamedTuple):
     parents: np.ndarray | None
 
 
-def bookmark(filter: Filter) -> Bookmark:
-    runner = filter.internals.runner
-    return Bookmark(
-        filter.internals.state(), runner.parents.copy() if runner and runner.words[at.HAS_PARENTS] else None
-    )
+def bookmark(core: FilterInternals) -> Bookmark:
+    runner = core.runner
+    return Bookmark(core.state(), runner.parents.copy() if runner and runner.words[at.HAS_PARENTS] else None)
 
 
-def return_to(filter: Filter, mark: Bookmark) -> None:
-    filter.internals.set_state(mark.state)
-    if filter.internals.runner and mark.parents is not None:
-        filter.internals.runner.parents[:], filter.internals.runner.words[at.HAS_PARENTS] = mark.parents, 1
+def return_to(core: FilterInternals, mark: Bookmark) -> None:
+    core.set_state(mark.state)
+    if core.runner and mark.parents is not None:
+        core.runner.parents[:], core.runner.words[at.HAS_PARENTS] = mark.parents, 1
 
 
 class Segment(NamedTuple):
@@ -56,59 +55,59 @@ class Replay:
     clouds at each level.
     """
 
-    def __init__(self, twin: Filter, rows: Rows, memory: int | None = None) -> None:
-        self.twin, self.rows, self._reports = twin, rows, twin.internals.new_reports(rows)
-        self._runner = twin.internals.start(past_row(rows, 0))
+    def __init__(self, core: FilterInternals, rows: Rows, memory: float | None = None) -> None:
+        self.core, self.rows, self._reports = core, rows, core.new_reports(rows)
+        self._runner = core.start(past_row(rows, 0))
         self.layout = self._runner.layout
         self.depth, self._fan = _arrangement(len(rows), self._runner.record_bytes(1), memory)
         self._checkpoints: list[tuple[int, Bookmark]] = []
 
-    def forward(self, progress: Any = None) -> Result:
+    def forward(self, progress: Progress | None = None) -> Result:
         """Run the filter, which `segments` then goes back over."""
         self._progress = progress
         self._record = self._runner.new_record(self._fan + 1 if self.depth else len(self.rows))
         if self.depth:
             self._checkpoints = self._run(0, len(self.rows), self._fan**self.depth, self._reports)
         else:
-            self.twin.internals.advance(self.rows, self._reports, self._record, progress=progress)
-        return self.twin.internals.result(self.rows, self._reports)
+            self.core.advance(self.rows, self._reports, self._record, progress=progress)
+        return self.core.result(self.rows, self._reports)
 
     def segments(self) -> Iterator[Segment]:
         """The latest first. Each ends with the row that the one before began with, and reuses its memory."""
         if not self.depth:
             yield Segment(0, len(self.rows), self._record)
             return
-        final = self.twin.internals.state()
+        final = self.core.state()
         yield from self._descend(self._checkpoints, self._fan**self.depth)
-        self.twin.internals.set_state(final)
+        self.core.set_state(final)
 
     def _run(self, start: int, stop: int, span: int, reports: np.ndarray) -> list[tuple[int, Bookmark]]:
         checkpoints = []
         for begin in range(start, stop, span):
-            checkpoints.append((begin, bookmark(self.twin)))
+            checkpoints.append((begin, bookmark(self.core)))
             part = self.rows[begin : min(begin + span, stop)]
-            self.twin.internals.advance(part, reports[begin - start :], progress=self._progress)
+            self.core.advance(part, reports[begin - start :], progress=self._progress)
         return checkpoints
 
     def _descend(self, checkpoints: list[tuple[int, Bookmark]], span: int) -> Iterator[Segment]:
         for start, mark in reversed(checkpoints):
-            return_to(self.twin, mark)
+            return_to(self.core, mark)
             stop = min(start + span + (span == self._fan), len(self.rows))
             reports = np.empty_like(self._reports[start:stop])
             if span > self._fan:
                 yield from self._descend(self._run(start, stop, span // self._fan, reports), span // self._fan)
                 continue
-            self.twin.internals.advance(self.rows[start:stop], reports, self._record, progress=self._progress)
+            self.core.advance(self.rows[start:stop], reports, self._record, progress=self._progress)
             if not np.array_equal(reports[:, at.MEANS], self._reports[start:stop, at.MEANS]):
                 raise ModelError(
-                    f"{type(self.twin.model).__name__} gave other numbers when steps {start} to {stop - 1} were run"
-                    " again. Draw only from the rng that it is given and keep nothing between calls, or raise memory="
-                    f" to {self._runner.record_bytes(len(self.rows)):,} bytes so that nothing is run twice."
+                    f"{self.core.recipe.model.internals.name} gave other numbers when steps {start} to {stop - 1} were"
+                    " run again. Draw only from the rng that it is given and keep nothing between calls, or raise"
+                    f" memory= to {self._runner.record_bytes(len(self.rows)):,} bytes so that nothing is run twice."
                 )
             yield Segment(start, stop, self._record)
 
 
-def _arrangement(n_rows: int, row_bytes: int, memory: int | None) -> tuple[int, int]:
+def _arrangement(n_rows: int, row_bytes: int, memory: float | None) -> tuple[int, int]:
     """The fewest levels of checkpoints that fit, and the number of clouds at each."""
     needs = [(n_rows * row_bytes, 0, n_rows)]
     for depth in range(1, n_rows.bit_length()):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,8 @@ class SmoothedResult(Result):
 
     filtered: Result
     method: str
-    paths: Any = None
-    mode_paths: Any = None
+    paths: np.ndarray | None = None
+    mode_paths: np.ndarray | None = None
 
     def summary(self) -> Text:
         """A few lines on the run, and on how far to trust it."""
@@ -40,19 +40,29 @@ def _spread_of(label: str, ess: np.ndarray) -> str:
     return f"{label}: median {np.median(ess):,.0f}, lowest {ess.min():,.1f} (row {ess.argmin()})"
 
 
-def smoothed_result(filtered: Result, method: str, columns: Columns, remarks: list[str]) -> SmoothedResult:
-    """`filtered`, with the smoother's `columns` in place of its own."""
-    if "paths" in columns and len(rows := np.argwhere(np.isinf(columns.get("cov", 0.0)))):
-        raise UnsupportedError(
-            f"A state at step {rows[0, 0]} has an infinite variance even given the whole record, so no path can be"
-            " drawn; give it a finite prior."
+class Smoothed(NamedTuple):
+    """What a backward pass found. `singular`, `(T,)`, is the share of its paths whose move on from each row had no
+    noise in some direction; None if the pass has no particles that could coalesce."""
+
+    filtered: Result
+    method: str
+    columns: Columns
+    singular: np.ndarray | None = None
+
+    def result(self, remarks: list[str]) -> SmoothedResult:
+        """`filtered`, with the smoother's `columns` in place of its own."""
+        filtered = self.filtered
+        if "paths" in self.columns and len(rows := np.argwhere(np.isinf(self.columns.get("cov", 0.0)))):
+            raise UnsupportedError(
+                f"A state at step {rows[0, 0]} has an infinite variance even given the whole record, so no path can be"
+                " drawn; give it a finite prior."
+            )
+        parts: dict[str, Any] = {field.name: getattr(filtered, field.name) for field in fields(Result)}
+        shown = filtered.internals
+        hidden = ("resampled", "ess") if self.method == "map" else ("resampled",)
+        parts["diagnostics"] = {}
+        parts["internals"] = ResultInternals(
+            f"{shown.title}, smoothed ({self.method})", shown.labels, [*shown.remarks, *remarks], hidden
         )
-    parts: dict[str, Any] = {field.name: getattr(filtered, field.name) for field in fields(Result)}
-    shown = filtered.internals
-    hidden = ("resampled", "ess") if method == "map" else ("resampled",)
-    parts["diagnostics"] = {}
-    parts["internals"] = ResultInternals(
-        f"{shown.title}, smoothed ({method})", shown.labels, [*shown.remarks, *remarks], hidden
-    )
-    parts.update(columns)
-    return SmoothedResult(**parts, filtered=filtered, method=method)
+        parts.update(self.columns)
+        return SmoothedResult(**parts, filtered=filtered, method=self.method)

@@ -13,112 +13,60 @@ the Kalman filter's factors, and the backward filter of `gaussian.information`. 
 
 from __future__ import annotations
 
-import functools
-import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
+from smc import arguments
 from smc.compiler import ops
-from smc.compiler.runtime.frame import allocate
-from smc.compiler.runtime.kernel import Kernel
-from smc.engine.recipe import Columns, Layout, Recipe
-from smc.engine.registers import SOURCE, TARGET
+from smc.engine.recipe import Columns, Layout
+from smc.engine.runner import Record
+from smc.filters.core import past_row
+from smc.filters.internals import FilterInternals
 from smc.gaussian import factored, information
-from smc.gaussian.two_filter import Beliefs, Maps, Noises, factorise_each, simulate_errors, smooth_rows
-from smc.model.building import KernelBuilder
-from smc.model.laws import DirectLane
-from smc.model.linear.affine import FINITE_BELOW, Affine
-from smc.model.step import Step
+from smc.gaussian.maps import Linearised
+from smc.gaussian.two_filter import Beliefs, Maps, Noises, simulate_errors, smooth_rows
+from smc.model.linear.affine import FINITE_BELOW
 from smc.progress import Progress
-from smc.timeline import MOVE, Rows, Situation
+from smc.smoothing.options import FEWER_PATHS, Options
+from smc.smoothing.results import Smoothed
+from smc.timeline import Rows
 
 _WORK_PER_CALL = 50_000_000  # operations between two chances for Ctrl-C
-_MOST_TRACED = 12  # states, or observed components
+_RECORDED_BYTES = 2**22
 
 
-def _side_by_side(affine: Affine) -> np.ndarray:
-    """`(p, d + 2 + p)`: the matrix, the offset, the flags of angles and the covariance."""
-    return np.column_stack([affine.matrix, affine.offset, np.array(affine.angles, float), affine.cov])
-
-
-class ModelMaps:
-    """The maps of a `LinearGaussian`, which do not depend on what the filter believed."""
-
-    def __init__(self, forward: Recipe, size: int) -> None:
-        self._model: Any = forward.model
-        self._size = size
-        self._builder = KernelBuilder(forward.model, compile=forward.builder.compile, warn=False)
-        self._kernel = functools.lru_cache(64)(self._build)
-
-    def __call__(self, rows: Rows, before: Beliefs) -> tuple[Maps, Maps]:
-        """The moves into `rows` and the errors of their observations. `before` holds the belief before each row."""
-        counts = [0 if one.y_shape is None else math.prod(one.y_shape) for one in rows.situations]
-        y = np.full((len(rows), max(counts)), np.nan)
-        for kind, (situation, count) in enumerate(zip(rows.situations, counts, strict=True)):
-            chosen = rows.kinds == kind
-            y[chosen, :count] = rows.table[chosen, situation.y_start : situation.y_start + count]
-        sizes = [self._size * (situation.kind == MOVE) for situation in rows.situations]
-        moves = self._maps("move", rows, sizes, np.zeros((len(rows), self._size)))
-        return moves, self._maps("sensor", rows, counts, y)
-
-    def _maps(self, which: str, rows: Rows, counts: list[int], y: np.ndarray) -> Maps:
-        """`counts` are the outputs in each situation. One that `y` lacks becomes a standard normal, seen at 0."""
-        d, p, seen = self._size, y.shape[1], y == y
-        fresh = np.ones(len(rows), bool)
-        if (constant := self._model.internals.constant_maps.get(which)) is not None and len(constant.cov) == p:
-            fresh[1:] = (seen[1:] != seen[:-1]).any(1)
-            table = np.tile(_side_by_side(constant), (np.count_nonzero(fresh), 1, 1))
-        else:
-            table = np.zeros((len(rows), p, d + 2 + p))
-            for kind in np.unique(rows.kinds):
-                if count := counts[kind]:
-                    chosen = rows.kinds == kind
-                    found = self._evaluate(which, rows.table[chosen], rows.situations[kind], count)
-                    table[chosen, :count, : d + 2 + count] = found
-        numbers, covs, kept = np.cumsum(fresh) - 1, table[:, :, d + 2 :], seen[fresh]
-        if which == "sensor":
-            kept &= covs.diagonal(0, 1, 2) < FINITE_BELOW
-        return Maps(
-            np.where(np.array(counts)[rows.kinds] > 0, numbers, -1),
-            np.where(kept[numbers], table[numbers, :, d] - y, 0.0),
-            np.where(kept[:, :, None], table[:, :, :d], 0.0),
-            *factorise_each(np.where(kept[:, :, None] & kept[:, None, :], covs, np.eye(p))),
-            table[:, :, d + 1] > 0,
-        )
-
-    def _evaluate(self, which: str, table: np.ndarray, situation: Situation, count: int) -> np.ndarray:
-        """One situation's maps: by a kernel whose lanes are rows, or else one by one."""
-        n, width = len(table), self._size + 2 + count
-        if max(self._size, count) > _MOST_TRACED or (kernel := self._kernel(which, situation)).is_python:
-            steps = (DirectLane(None, row).step(situation) for row in table)  # type: ignore[arg-type]
-            return np.array(
-                [_side_by_side(self._model.internals.mode_map(0, which, step, self._size)) for step in steps]
-            )
-        source, target = allocate(table.shape[1], n), allocate(count * width, n)
-        source[:, :n] = table.T
-        kernel.run(n, {SOURCE: source, TARGET: target})
-        return target[:, :n].T.reshape(n, count, width)
-
-    def _build(self, which: str, situation: Situation) -> Kernel:
-        def write_map(lane: Any, model: Any, _: Step) -> None:
-            affine = model.internals.mode_map(0, which, Step(lane, situation, lane.read, SOURCE), self._size)
-            for row, entry in enumerate(_side_by_side(affine).flat):
-                lane.write(TARGET, row, entry)
-
-        return self._builder.build(write_map, situation)
+def smooth(core: FilterInternals, rows: Rows, options: Options) -> Smoothed:
+    runner, reports = core.start(past_row(rows, 0)), core.new_reports(rows)
+    n_paths = (options.n_paths or 1) if options.keep_paths else 0
+    arguments.require_memory(16 * n_paths * len(rows) * runner.layout.size, f"Keeping {n_paths:,} paths", FEWER_PATHS)
+    clouds = np.empty((len(rows), runner.layout.n_rows + 1))
+    # A recorded cloud is padded for many particles, so a few are recorded at a time, and their one particle kept.
+    length = max(1, min(len(rows), _RECORDED_BYTES // runner.record_bytes(1)))
+    record = runner.new_record(length)
+    with Progress(2 * len(rows), "smoothing") as progress:
+        for start in range(0, len(rows), length):
+            part = rows[start : start + length]
+            core.advance(part, reports[start:], record, progress=progress)
+            clouds[start : start + length] = record.clouds[: len(part), :, 0]
+        columns = KalmanSmoother(core, runner.layout).go_back(rows, clouds, len(rows), n_paths, progress)
+    return Smoothed(core.result(rows, reports), "Rauch-Tung-Striebel", columns)
 
 
 class KalmanSmoother:
     """Goes back over the beliefs of a filter whose one particle is a Gaussian."""
 
-    def __init__(self, forward: Any, layout: Layout) -> None:
-        self._forward = forward
+    def __init__(self, core: FilterInternals, layout: Layout) -> None:
+        self._forward = cast(Linearised, core.recipe)
+        self._maps = self._forward.linearisation()
         self._angles = np.array(layout.angles)
-        self._maps = ModelMaps(forward, layout.size)
+        self._key = arguments.key_from(core.key, 0)
 
-    def smooth(self, rows: Rows, clouds: np.ndarray, count: int, n_paths: int = 0, key: int = 0,
-               progress: Progress | None = None) -> Columns:  # fmt: skip
+    def window(self, rows: Rows, ring: Record, slots: list[int], count: int) -> Columns:
+        return self.go_back(rows, ring.clouds[slots, :, 0], count) | {"ess": np.ones(count)}
+
+    def go_back(self, rows: Rows, clouds: np.ndarray, count: int, n_paths: int = 0,
+                progress: Progress | None = None) -> Columns:  # fmt: skip
         """The `mean` and `cov` of the first `count` rows; and `paths`, `(n_paths, T, d)`, if there are to be any.
 
         `clouds`, `(T, cloud rows)`, holds the filter's particle after each row.
@@ -136,13 +84,13 @@ class KalmanSmoother:
             """For a stretch of rows, which shares its last with the next. The noises are the same each time."""
             beliefs = Beliefs(filtered.means[part], filtered.factors[part])
             moves, sensors = self._maps(rows[part][1:], beliefs)
-            draw = np.random.default_rng([key, 1, part.start]).standard_normal if n_paths else np.zeros
+            draw = np.random.default_rng([self._key, 1, part.start]).standard_normal if n_paths else np.zeros
             noises = Noises(draw((*moves.offsets.shape, n_paths)), draw((*sensors.offsets.shape, n_paths)))
             return beliefs, moves, sensors, noises, errors[part]
 
         diffuse = self._forward.diffuse or bool(filtered.factors.max() > FINITE_BELOW)
         if n_paths:
-            np.random.default_rng([key, 0]).standard_normal(out=errors[0])
+            np.random.default_rng([self._key, 0]).standard_normal(out=errors[0])
             for part in stretches:
                 simulate_errors(*inputs(part), part.start == 0, diffuse)
         future = information.Future(filtered.means[-1], np.zeros((d, d + 1 + n_paths)), np.ones(d))

@@ -9,7 +9,7 @@ import pytest
 
 import smc
 from smc.checkpoint import format as checkpoint
-from smc.filters import checkpoints
+from smc.checkpoint import protocol
 from tests.fixtures import checkpoints as kept
 from tests.fixtures.checkpoints import FILTERS, SMOOTHERS, TIMES, Y, build, drifting, shown, switching
 
@@ -182,7 +182,7 @@ def test_a_refusal_names_the_cause_and_changes_nothing(make, cause, n_rows, path
 def test_content_that_is_no_state_is_refused(spoil, cause, path):
     pf = build("switching", 1)
     pf.run(Y[:2])
-    before, content = shown(pf), checkpoints.pack(pf)
+    before, content = shown(pf), pf.internals.state_dict()
     spoil(content["state"])
     checkpoint.write(path, "RaoBlackwellFilter", content | {"extras": {}})
     with pytest.raises(smc.CheckpointError, match=cause):
@@ -191,16 +191,10 @@ def test_content_that_is_no_state_is_refused(spoil, cause, path):
 
 
 def test_extras_share_the_file(path):
-    def refuse(extras):
-        raise smc.CheckpointError(f"it has read {extras['lines']} lines of another stream")
-
     pf, resumed = build("particle", 1), build("particle", 2)
     pf.step(0.0)
-    checkpoints.save(pf, path, {"lines": 12})
-    with pytest.raises(smc.CheckpointError, match="12 lines"):
-        checkpoints.restore(resumed, path, refuse)
-    assert resumed.n_steps == 0
-    assert checkpoints.restore(resumed, path) == {"lines": 12}
+    protocol.save(pf.internals, path, {"lines": 12})
+    assert protocol.restore(resumed.internals, path) == {"lines": 12}
     assert shown(resumed) == shown(pf)
 
 

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import smc
-from smc.filters.base import fresh
 from smc.smoothing import METHODS
-from smc.smoothing.api import draw_path
+from smc.smoothing.passes import draw_path
 from smc.smoothing.replay import Replay
 from smc.timeline import read_rows
 from tests.smoothing import exact, problems
@@ -36,8 +35,8 @@ def test_memory_never_changes_the_numbers(make, method):
     options, rows = {"method": method, "keep_paths": method != "marginal"}, read_rows(LONG, None, None, None)
     whole, depths = smc.smooth(make(), LONG, **options), []
     for clouds in (40, 19):
-        memory = clouds * (Replay(make(), rows)._runner.record_bytes(1) + 1000)
-        depths.append(Replay(make(), rows, memory).depth)
+        memory = clouds * (Replay(make().internals, rows)._runner.record_bytes(1) + 1000)
+        depths.append(Replay(make().internals, rows, memory).depth)
         assert_same(smc.smooth(make(), LONG, memory=memory, **options), whole)
     assert depths == [1, 2]
 
@@ -90,7 +89,7 @@ def test_the_shortest_records(method, steps):
 def test_single_paths_are_fair_draws():
     rows, pf = read_rows(DATA, None, None, None), smc.ParticleFilter(Drifting(), 200)
     mean, cov = problems.drifting()
-    drawn = [draw_path(fresh(pf, seed=seed), rows)[0][:, 0] for seed in range(100)]
+    drawn = [draw_path(pf.internals.fresh(seed=seed), rows)[0][:, 0] for seed in range(100)]
     first = [smc.smooth(pf, DATA, keep_paths=True, seed=seed).paths[0, :, 0] for seed in range(100)]
     for paths in (np.array(drawn), np.array(first)):
         exact.assert_within_error(paths, mean)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import smc
-from smc.filters import checkpoints
 from tests.smoothing import exact, problems
 from tests.smoothing.problems import DATA, Drifting, assert_matches
 
@@ -134,8 +133,8 @@ def test_checkpoints_that_do_not_fit_are_refused(tmp_path):
     smoother.save(tmp_path / "state.npz")
     with pytest.raises(smc.CheckpointError, match="lag=2"):
         smc.FixedLagSmoother(pf, 3).restore(tmp_path / "state.npz")
-    smoother._ring.ancestors[:] = 100
-    checkpoints.save(smoother, tmp_path / "state.npz")
+    smoother.internals._ring.ancestors[:] = 100
+    smoother.save(tmp_path / "state.npz")
     with pytest.raises(smc.CheckpointError, match="do not fit"):
         smc.FixedLagSmoother(pf, LAG).restore(tmp_path / "state.npz")
 

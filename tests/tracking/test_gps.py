@@ -275,7 +275,7 @@ def test_a_resumed_stream_ends_with_the_same_numbers(tmp_path):
         online = OnlineTracker(seed=99)
         assert online.restore(tmp_path / "state.npz") == {"lines": stop}
     pd.testing.assert_frame_equal(pd.DataFrame(points), pd.DataFrame(unbroken), check_exact=True)
-    assert len(online._vehicles[7].window) == 256
+    assert len(online.internals.vehicles[7].window) == 256
     (tmp_path / "cut.npz").write_bytes((tmp_path / "state.npz").read_bytes()[:-200])
     with pytest.raises(smc.CheckpointError, match="damaged"):
         online.restore(tmp_path / "cut.npz")

@@ -11,7 +11,8 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.engine import registers as at
-from smc.engine.recipe import Columns, Layout, Recipe, triangle, weighted_quantiles
+from smc.engine.recipe import BackwardPass, Columns, Layout, Recipe, triangle, weighted_quantiles
+from smc.gaussian.maps import ModelMaps
 from smc.gaussian.storage import Slots
 from smc.model.linear import LinearGaussian
 
@@ -55,6 +56,16 @@ class KalmanRecipe(Recipe):
         mean, lower, scales = self.slots.read(rows.__getitem__)
         x = mean + lower @ np.array([lane.normal() * np.sqrt(scale) for scale in scales], object)
         return [*rows[: self.slots.sampled], *x, *rows[self.slots.mode_row : self.slots.n_rows]]
+
+    @property
+    def backward_pass(self) -> BackwardPass:  # type: ignore[override]
+        if self.is_exact:
+            return BackwardPass.KALMAN
+        return BackwardPass.SWITCHING if self.model.internals.mode_names else BackwardPass.MARGINALISED
+
+    def linearisation(self) -> ModelMaps:
+        """The maps that the Kalman smoother goes back over."""
+        return ModelMaps(self.model, self.slots.size, compile=self.builder.compile)
 
     def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         """The mixture's covariance is that of the means, plus the mean of the covariances."""

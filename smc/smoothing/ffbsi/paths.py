@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from smc import mcmc
+from smc import arguments, mcmc
 from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.compiler.runtime.frame import BLOCK, address, allocate, bind, padded
@@ -27,6 +27,7 @@ from smc.engine.runner import PastRow, Record, Runner
 from smc.engine.stages import Apply, Hook, Plan, Weigh
 from smc.errors import UnsupportedError, at_step
 from smc.filters.core import FilterCore
+from smc.filters.internals import FilterInternals
 from smc.smoothing.ffbsi import hooks
 from smc.timeline import FIRST, MOVE, Rows, Situation
 
@@ -50,17 +51,18 @@ class PathRecipe(Recipe):
 
     can_collapse = False
 
-    def __init__(self, twin: Any, past: Layout, n_paths: int, steps: int | None, lenient: bool, n_reported: int,
-                 n_carried: int = 0) -> None:  # fmt: skip
-        super().__init__(twin.model, n_paths)
-        self.builder, self.past, self.steps, self.lenient = twin.internals.recipe.builder, past, steps, lenient
-        self.n_carried, self._state_size, self._window = n_carried, twin.internals.recipe.state_size, range(0)
-        if "window" in past.reserved:
-            first = past.reserved["window"][0]
-            self._window = range(first, first + twin.internals.options["move"].lag * self._state_size)
-        self.moved_row, self.singular_row, self.mode_row, self.place_row, self.carried_row = range(
-            n_reported, n_reported + 5
-        )
+    def __init__(self, core: FilterInternals, past: Layout, n_paths: int, steps: int | None, lenient: bool,
+                 n_reported: int, n_carried: int = 0) -> None:  # fmt: skip
+        super().__init__(core.recipe.model, n_paths)
+        self.builder = core.recipe.builder
+        self.past = past
+        self.steps = steps
+        self.lenient = lenient
+        self.n_carried = n_carried
+        self._state_size = core.recipe.state_size
+        self._window = past.reserved_rows().get("window", range(0))
+        self.moved_row, self.singular_row, self.mode_row, self.place_row = range(n_reported, n_reported + 4)
+        self.carried_row = self.place_row + 1
         self._window_row = self.carried_row + n_carried
         self.guide, self.pace = np.zeros(hooks.GUIDE_SIZE, np.int64), np.zeros(hooks.PACE_SIZE)
         self._plans: dict[Situation, Plan] = {}
@@ -157,13 +159,13 @@ class PathRecipe(Recipe):
 
 
 class Paths(FilterCore):
-    """The paths of one backward pass."""
+    """The paths of one backward pass over the clouds of the `forward` filter, with random numbers of their own."""
 
     recipe: PathRecipe
     runner: Runner
 
-    def __init__(self, recipe: PathRecipe, key: int, threads: int | None) -> None:
-        super().__init__(recipe, seed=key, threads=threads)
+    def __init__(self, recipe: PathRecipe, forward: FilterCore) -> None:
+        super().__init__(recipe, seed=arguments.key_from(forward.key, 0), threads=forward.threads)
         super().start((tuple(Situation(FIRST)), []))
 
     def start(self, first: PastRow) -> Runner:
@@ -210,10 +212,13 @@ class Paths(FilterCore):
         steps = hooks.MOST_STEPS if self.recipe.steps is None else max(self.recipe.steps, 1)
         return 200_000_000 // (steps * (self.runner.cloud.size + self.recipe.past.capacity + 200))
 
-    def columns(self, reports: np.ndarray) -> Columns:
-        """The moments and `ess`; and `singular`, the share of paths whose move on had no noise in some direction."""
+    def columns(self, reports: np.ndarray) -> tuple[Columns, np.ndarray]:
+        """The moments and `ess`; and the share of paths whose move on had no noise in some direction."""
         singular = reports[:, at.MEANS + self.recipe.singular_row]
-        return self.describe(reports) | {"ess": reports[:, at.ESS].copy(), "singular": singular}
+        return self.describe(reports) | {"ess": reports[:, at.ESS].copy()}, singular
+
+    def window(self, rows: Rows, ring: Record, slots: list[int], count: int) -> Columns:
+        return self.columns(self.go_back(rows, ring, 0, launch=True)[:count])[0]
 
 
 def _reversed(rows: Rows, launch: bool) -> Rows:

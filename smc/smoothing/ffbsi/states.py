@@ -8,7 +8,7 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.kernel import Kernel
 from smc.engine.recipe import Layout
 from smc.engine.registers import SOURCE
-from smc.filters.base import Filter
+from smc.filters.internals import FilterInternals
 from smc.model.base import BaseModel
 from smc.model.step import Step
 from smc.smoothing.densities import backward_weight, no_density
@@ -19,8 +19,8 @@ from smc.timeline import MOVE, STAY, Situation
 class StatePaths(PathRecipe):
     """A path holds a state, and weighs an ancestor by the density of the transition from there."""
 
-    def __init__(self, twin: Filter, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
-        super().__init__(twin, past, n_paths, steps, lenient, past.size)
+    def __init__(self, core: FilterInternals, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
+        super().__init__(core, past, n_paths, steps, lenient, past.size)
 
     def kernel(self, situation: Situation) -> Kernel:
         return self.builder.build(self._step_back, situation)

@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from smc import arguments
+from smc.checkpoint import protocol
 from smc.errors import CheckpointError, DataError
 from smc.filters import checkpoints
 from smc.filters.core import FilterState
@@ -51,6 +52,41 @@ class _Vehicle:
     time: Time | None = None
 
 
+class Fleet:
+    """An `OnlineTracker`'s state: its vehicles, and the one filter that serves them all."""
+
+    kind = "OnlineTracker"
+
+    def __init__(self, key: int) -> None:
+        self.key = key
+        self.vehicles: dict[Any, _Vehicle] = {}
+        self.filter = new_filter(_PARTICLES, 0)
+        # Each vehicle starts from this blank row, so that one filter can take up any of them without being rebuilt.
+        self.filter.step([0.0, 0.0], u=[*FixInputs(1, 0, 0, 1, 1, 0, 0, 1), *typical(1.0, 1.0, 1.0)])
+        self.blank = self.filter.internals.state()
+
+    def state_dict(self) -> protocol.Content:
+        vehicles = list(self.vehicles.values())
+        layout = self.filter.internals.cloud()[1]
+        clouds = np.array([vehicle.state.cloud for vehicle in vehicles]).reshape(-1, layout.n_rows + 1, _PARTICLES)
+        return {
+            "random_key": self.key,
+            "vehicles": [_packed(group, vehicle) for group, vehicle in self.vehicles.items()],
+            "windows": np.concatenate([np.zeros((0, 5)), *(vehicle.window for vehicle in vehicles)]),
+            "clouds": checkpoints.pack_cloud(clouds, layout),
+        }
+
+    def load_state(self, content: protocol.Content) -> None:
+        clouds = checkpoints.unpack_cloud(content["clouds"], self.filter.internals.cloud()[1])
+        if clouds.shape[-1] != _PARTICLES or content["windows"].shape[1:] != (5,):
+            raise CheckpointError("its particles or its fixes are not of this tracker's shape")
+        vehicles, start = {}, 0
+        for entry, cloud in zip(content["vehicles"], clouds, strict=True):
+            window = content["windows"][start : (start := start + entry["n_window"])]
+            vehicles[entry["group"]] = _unpacked(entry, replace(self.blank, cloud=cloud), window)
+        self.key, self.vehicles = operator.index(content["random_key"]), vehicles
+
+
 class OnlineTracker:
     """Tracks GPS fixes as they arrive, from those before them alone, in constant memory for each vehicle."""
 
@@ -58,21 +94,16 @@ class OnlineTracker:
                                           "group")  # fmt: skip
 
     def __init__(self, *, seed: Any = None) -> None:
-        self._key = arguments.key_from(seed)
-        self._vehicles: dict[Any, _Vehicle] = {}
-        self._filter = new_filter(_PARTICLES, 0)
-        # Each vehicle starts from this blank row, so that one filter can take up any of them without being rebuilt.
-        self._filter.step([0.0, 0.0], u=[*FixInputs(1, 0, 0, 1, 1, 0, 0, 1), *typical(1.0, 1.0, 1.0)])
-        self._blank = self._filter.internals.state()
+        self.internals = Fleet(arguments.key_from(seed))
 
     @property
     def n_fixes(self) -> int:
         """How many fixes it has taken."""
-        return sum(vehicle.count for vehicle in self._vehicles.values())
+        return sum(vehicle.count for vehicle in self.internals.vehicles.values())
 
     def last_time(self, group: Hashable = None) -> Time | None:
         """The time of that vehicle's latest fix; None if it has had none."""
-        return self._vehicles[group].time if group in self._vehicles else None
+        return self.internals.vehicles[group].time if group in self.internals.vehicles else None
 
     def step(self, time: Any, latitude: float, longitude: float, *, accuracy: float | None = None,
              elevation: float | None = None, group: Any = None) -> dict[str, Any]:  # fmt: skip
@@ -83,18 +114,20 @@ class OnlineTracker:
         time = as_time(time)
         group = group.item() if isinstance(group, np.generic) else group
         fix = _checked_fix(time, latitude, longitude, accuracy)
-        vehicle = self._vehicles.get(group) or self._new(fix, arguments.key_from(self._key, len(self._vehicles)))
+        vehicle = self.internals.vehicles.get(group) or self._new(
+            fix, arguments.key_from(self.internals.key, len(self.internals.vehicles))
+        )
         if vehicle.time is not None:
             check_order(vehicle.time, time)
         vehicle, found = self._advance(vehicle, fix)
-        self._vehicles[group] = replace(vehicle, time=time)
+        self.internals.vehicles[group] = replace(vehicle, time=time)
         raw = {"raw_latitude": fix[1], "raw_longitude": fix[2]}
         return {"time": time, **found, **raw, "elevation": math.nan if elevation is None else elevation, "group": group}
 
     def _new(self, fix: tuple[float, ...], key: int) -> _Vehicle:
         accuracy = usual_accuracy(np.array(fix[3:]))
         levels = typical(assumed_noise(accuracy), 2.0, 1.0)
-        state, anchor = replace(self._blank, key=key), Anchor(fix[1], fix[2], 0.0)
+        state, anchor = replace(self.internals.blank, key=key), Anchor(fix[1], fix[2], 0.0)
         return _Vehicle(state, levels, levels, np.zeros((0, 5)), anchor, accuracy=accuracy)
 
     def _advance(self, old: _Vehicle, fix: tuple[float, ...]) -> tuple[_Vehicle, dict[str, Any]]:
@@ -111,7 +144,9 @@ class OnlineTracker:
             new, belief = self._filtered(_tuned(new), 1.0 if fresh else max(dt, SHORTEST_STEP), fresh)
         found = belief.columns(new.anchor.moved(belief.position), new.seen)
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in found.items()}
-        new = replace(new, state=self._filter.internals.state(), position=belief.position, velocity=belief.velocity)
+        new = replace(
+            new, state=self.internals.filter.internals.state(), position=belief.position, velocity=belief.velocity
+        )
         return new, plain | {"segment": new.segment}
 
     def _filtered(self, vehicle: _Vehicle, dt: float, fresh: bool) -> tuple[_Vehicle, FixBelief]:
@@ -126,8 +161,8 @@ class OnlineTracker:
         corner = min(abs(y), 2 * abs(vehicle.seen))
         pace = _FIRST_PACE + abs(vehicle.velocity)
         row = FixInputs(dt, step.real, step.imag, float(fresh), accuracy, stray, corner, pace)
-        self._filter.internals.set_state(vehicle.state)
-        belief = FixBelief.of(self._filter.step([y.real, y.imag], u=[*row, *vehicle.levels]))
+        self.internals.filter.internals.set_state(vehicle.state)
+        belief = FixBelief.of(self.internals.filter.step([y.real, y.imag], u=[*row, *vehicle.levels]))
         surprise = 0.9 * vehicle.surprise + 0.1 * float(belief.modes @ IS_SURPRISE)
         return replace(vehicle, anchor=anchor, seen=y, surprise=surprise), belief
 
@@ -140,8 +175,8 @@ class OnlineTracker:
         centre = typical(steady.noise, steady.steady, search.dt)
         # Erring towards agility costs a filter little, and erring the other way loses the track.
         levels = centre._replace(steady=0.5 * steady.steady, rough=steady.steady, outlier_odds=0.004)
-        self._filter.internals.set_state(vehicle.state)
-        result = self._filter.run(leg.observations, u=inputs(leg.rows, levels))
+        self.internals.filter.internals.set_state(vehicle.state)
+        result = self.internals.filter.run(leg.observations, u=inputs(leg.rows, levels))
         anchor, belief = (
             Anchor(*(float(part[-1]) for part in anchors)),
             FixBelief(*(c[-1] for c in FixBelief.of(result))),
@@ -151,32 +186,11 @@ class OnlineTracker:
 
     def save(self, path: str | os.PathLike[str], extra: dict[str, Any] | None = None) -> None:
         """Write all state to an `.npz` checkpoint, atomically, along with any plain values of yours in `extra`."""
-        checkpoints.save(self, path, extra)
+        protocol.save(self.internals, path, extra)
 
     def restore(self, path: str | os.PathLike[str]) -> dict[str, Any]:
         """Replace all state with that of a checkpoint, and give back its `extra`."""
-        return checkpoints.restore(self, path)
-
-    def _pack(self) -> dict[str, Any]:
-        vehicles = list(self._vehicles.values())
-        layout = self._filter.internals.cloud()[1]
-        clouds = np.array([vehicle.state.cloud for vehicle in vehicles]).reshape(-1, layout.n_rows + 1, _PARTICLES)
-        return {
-            "random_key": self._key,
-            "vehicles": [_packed(group, vehicle) for group, vehicle in self._vehicles.items()],
-            "windows": np.concatenate([np.zeros((0, 5)), *(vehicle.window for vehicle in vehicles)]),
-            "clouds": checkpoints.pack_cloud(clouds, layout),
-        }
-
-    def _unpack(self, content: dict[str, Any]) -> None:
-        clouds = checkpoints.unpack_cloud(content["clouds"], self._filter.internals.cloud()[1])
-        if clouds.shape[-1] != _PARTICLES or content["windows"].shape[1:] != (5,):
-            raise CheckpointError("its particles or its fixes are not of this tracker's shape")
-        vehicles, start = {}, 0
-        for entry, cloud in zip(content["vehicles"], clouds, strict=True):
-            window = content["windows"][start : (start := start + entry["n_window"])]
-            vehicles[entry["group"]] = _unpacked(entry, replace(self._blank, cloud=cloud), window)
-        self._key, self._vehicles = operator.index(content["random_key"]), vehicles
+        return protocol.restore(self.internals, path)
 
     def __repr__(self) -> str:
         return f"<OnlineTracker after {self.n_fixes:,} fixes>"
