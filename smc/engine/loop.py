@@ -119,7 +119,8 @@ def _weighing(machine: int, stage: int) -> int:
 
 
 @_inner
-def _apply(machine: int, stage: int, then: int) -> int:
+def apply(machine: int, stage: int, then: int) -> int:
+    """Run an APPLY stage, and on each block the job `then`. Hooks may call it too."""
     m, s = words(machine), words(stage)
     m[at.STAGE] = stage
     if s[at.FRESH]:
@@ -218,7 +219,7 @@ def _run_plan(machine: int, plan: int) -> int:
         m[at.FAILED] = words(running)[at.CONSTANTS]
         if op == at.APPLY:
             joined = words(stage)[at.OP] == at.WEIGH  # each block is then weighed while it is in the cache
-            code = _apply(machine, running, _weighing(machine, stage) if joined else 0)
+            code = apply(machine, running, _weighing(machine, stage) if joined else 0)
             if joined and code == 0:
                 op, running, stage = at.WEIGH, stage, stage + size
         elif op == at.WEIGH:

@@ -39,7 +39,7 @@ def replay(machine: int, constants: int, n_states: int, _: int) -> int:
             )
         m[at.ROW_AT], m[frame.KEY] = here - 8 * back * m[at.TABLE_WIDTH], philox.subkey(key, back, 0)
         m[at.FAILED] = words(stage)[at.CONSTANTS]
-        code = loop._apply(machine, stage, 0)
+        code = loop.apply(machine, stage, 0)
         if code:
             return code
     return 0
