@@ -30,6 +30,10 @@ class Observed(Protocol):
     @property
     def present(self) -> Flags: ...
 
+    @property
+    def given(self) -> Value:
+        """As users' code gets it: a number or an array."""
+
 
 class DistributionInternals(ABC):
     """A distribution, component by component, on values that may be symbols, floats or arrays.

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NoReturn, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler.ops import Value
 from smc.compiler.runtime.interpreter import PythonLane
 from smc.compiler.runtime.lanes import Source
-from smc.distributions.internals import DistributionInternals, Flags
+from smc.distributions.internals import DistributionInternals, Flags, Observed
 from smc.errors import ModelError, UnsupportedError
 from smc.model.base import BaseModel
 from smc.model.internals import ModelInternals, State, unwritten
@@ -55,30 +57,33 @@ class BatchInternals(ModelInternals[BatchModel]):
         with step.internals.lane.within(context):
             self._probe("sample_initial", n, lambda count, rng: self.model.sample_initial(count, step, rng))
             drawn = _columns(self.model.sample_initial(n, step, _generator(step)), n)
-
-        def density(x: Sequence[Value]) -> Value:
-            with step.internals.lane.within(f"{self.name}.log_initial"):
-                return _one_each(self.model.log_initial(_matrix(x, n), step), n)  # type: ignore[attr-defined]
-
-        box = _BlackBox(len(drawn), lambda: drawn, density if hasattr(self.model, "log_initial") else None, context)
+        box = _BlackBox(
+            len(drawn), lambda: drawn, self._optional("log_initial", step), context, "log_initial(self, x, step)"
+        )
         return self.state_law(box, step, context, None)
 
     def transition(self, x: State, step: Step) -> Law:
         n, context = len(step.internals.lane.index), f"{self.name}.sample_transition"
+        sample = self.model.sample_transition
 
         def draw() -> list[Value]:
             one = _matrix(x, n)[:1]
-            self._probe(
-                "sample_transition", n, lambda k, rng: self.model.sample_transition(one.repeat(k, 0), step, rng), len(x)
-            )
-            return _columns(self.model.sample_transition(_matrix(x, n), step, _generator(step)), n, len(x))
+            self._probe("sample_transition", n, lambda count, rng: sample(one.repeat(count, 0), step, rng), len(x))
+            return _columns(sample(_matrix(x, n), step, _generator(step)), n, len(x))
 
-        def density(new: Sequence[Value]) -> Value:
-            with step.internals.lane.within(f"{self.name}.log_transition"):
-                return _one_each(self.model.log_transition(_matrix(new, n), _matrix(x, n), step), n)  # type: ignore[attr-defined]
-
-        box = _BlackBox(len(x), draw, density if hasattr(self.model, "log_transition") else None, context)
+        log_density = self._optional("log_transition", step, x)
+        box = _BlackBox(len(x), draw, log_density, context, "log_transition(self, new, x, step)")
         return self.state_law(box, step, context, x)
+
+    def _optional(self, method: str, step: Step, *given: State) -> Callable[[State], Value] | None:
+        """A state's log density by that method of the model, if it has one."""
+        n = len(step.internals.lane.index)
+
+        def log_density(new: State) -> Value:
+            with step.internals.lane.within(f"{self.name}.{method}"):
+                return _one_each(getattr(self.model, method)(*(_matrix(x, n) for x in (new, *given)), step), n)
+
+        return log_density if hasattr(self.model, method) else None
 
     def observation(self, x: State, step: Step) -> Law:
         n, context = len(step.internals.lane.index), f"{self.name}.log_observation"
@@ -92,7 +97,7 @@ class BatchInternals(ModelInternals[BatchModel]):
         return Law(box, step.internals.lane, context)
 
     def _probe(
-        self, method: str, n: int, sample: Callable[[int, np.random.Generator], Any], size: int | None = None
+        self, method: str, n: int, sample: Callable[[int, np.random.Generator], ArrayLike], size: int | None = None
     ) -> None:
         """Once for each method: from equal states, noise that changes with the seed must differ between particles."""
         if method in vars(self.model).setdefault("_probed", set()):
@@ -109,32 +114,30 @@ class BatchInternals(ModelInternals[BatchModel]):
         vars(self.model)["_probed"].add(method)
 
 
+@dataclass
 class _BlackBox(DistributionInternals):
-    def __init__(
-        self, size: int, draw: Callable[[], list[Value]], density: Callable[[Any], Value] | None, context: str
-    ):
-        self.size = size
-        self._sampler = draw
-        self._evaluate = density
-        self._context = context
-        self.has_density = density is not None
+    size: int
+    sampler: Callable[[], list[Value]]
+    evaluate: Callable[[Value], Value] | None
+    context: str
+    lacking: str = ""  # the method that would give it a density
+
+    def __post_init__(self) -> None:
+        self.has_density = self.evaluate is not None
 
     def draw(self, source: Source) -> list[Value]:
-        return self._sampler()
+        return self.sampler()
 
-    def log_density(self, values: Any, present: Flags = None, angles: Flags = None) -> Value:
-        if self._evaluate is None:
-            mend = (
-                "log_transition(self, new, x, step)" if "transition" in self._context else "log_initial(self, x, step)"
-            )
-            raise UnsupportedError(f"{self._context} has no density; add the method {mend}")
-        return self._evaluate(values)
+    def log_density(self, values: Value, present: Flags = None, angles: Flags = None) -> Value:
+        if self.evaluate is None:
+            raise UnsupportedError(f"{self.context} has no density; add the method {self.lacking}")
+        return self.evaluate(values)
 
-    def log_likelihood(self, y: Any) -> Value:
+    def log_likelihood(self, y: Observed) -> Value:
         return self.log_density(y.given)
 
     def moments(self) -> NoReturn:
-        raise UnsupportedError(f"{self._context} is a black box, with no mean or covariance; write an smc.Model")
+        raise UnsupportedError(f"{self.context} is a black box, with no mean or covariance; write an smc.Model")
 
 
 def _generator(step: Step) -> np.random.Generator:
@@ -145,7 +148,7 @@ def _matrix(x: State, n: int) -> np.ndarray:
     return np.column_stack([np.broadcast_to(column, n) for column in x])
 
 
-def _columns(states: Any, n: int, size: int | None = None) -> list[Value]:
+def _columns(states: ArrayLike, n: int, size: int | None = None) -> list[Value]:
     array = np.asarray(states, float)
     if array.ndim not in (1, 2) or len(array) != n or not array.size or size not in (None, array.size // n):
         raise ModelError(
@@ -154,7 +157,7 @@ def _columns(states: Any, n: int, size: int | None = None) -> list[Value]:
     return list(array.reshape(n, -1).T)
 
 
-def _one_each(densities: Any, n: int) -> np.ndarray:
+def _one_each(densities: ArrayLike, n: int) -> np.ndarray:
     array = np.asarray(densities, float)
     if array.shape not in ((n,), (n, 1)) and not (n == 1 and array.ndim == 0):
         raise ModelError(f"the result has shape {array.shape}; it must be ({n},), summed over the components")

@@ -1,4 +1,4 @@
-"""Mends for the usual slips in a model's methods, which Python's own messages do not name."""
+"""Remedies for the usual slips in a model's methods, which Python's own messages do not name."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def call_with_hints(method: Callable[..., Any], args: Sequence[Any], step: Step)
 
 
 def _add_hint(error: Exception, step: Step) -> None:
-    """Put the likely mend, if there is one, in the error's notes."""
+    """Put the likely remedy, if there is one, in the error's notes."""
     text, situation = str(error), step.internals.situation
     if "NoneType" in text and situation.u_shape is None:
         error.add_note(f"This row has no inputs, so step.u is None; give {spell(u=...)}")

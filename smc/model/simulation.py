@@ -56,7 +56,8 @@ def simulate(
     shapes = {None if one is None else one.shape for one in observations}
     y = np.array(observations) if len(shapes) == 1 and None not in shapes else observations
     sensors = [sensors] * len(rows) if isinstance(sensors, str) else sensors
-    names, modes = model.state_names(path.shape[1]), path[:, -1].astype(int) if model.mode_names else None
+    names = model.state_names(path.shape[1])
+    modes = path[:, -1].astype(int) if model.mode_names else None
     return Simulation(y, times, u, sensors, path[:, : len(names)], state_names=names, modes=modes)
 
 

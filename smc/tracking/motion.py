@@ -1,4 +1,4 @@
-"""How targets move, in continuous time: each part gives the right law for any `dt`.
+"""How targets move, in continuous time: each part gives the right distribution for any `dt`.
 
 Positions come first in the state. The models are in Li and Jilkov, Survey of maneuvering target tracking (2003).
 """

@@ -92,7 +92,7 @@ class Returns:
 
 
 class Cluttered(Direct):
-    """The law of a scan, given that of the target's own report.
+    """The distribution of a scan, given that of the target's own report.
 
     For returns y_1..y_m, a report's density f, and false returns of intensity c = clutter / the region's volume,
 

@@ -10,7 +10,8 @@ from scipy import stats
 
 import smc
 import smc.distributions as d
-from tests.support import compiled, draws_of
+from smc.compiler.frontend.derivatives import jacobian
+from tests.support import compiled, draws_of, run_body
 
 TOP = 2.0**53
 EXACT = {
@@ -113,3 +114,20 @@ def test_a_count_that_is_not_quite_whole_is_shown_in_full():
             smc.ParticleFilter(Herd(), 100, seed=0, compile=compile).run([7, 6])
     with pytest.raises(smc.SMCError, match=r"1\.0000000000000002"):
         d.Bernoulli(np.nextafter(1, 2))
+
+
+@pytest.mark.parametrize(
+    ("build", "at", "slope"),
+    [
+        (d.Poisson, 5.0, lambda k: k / 5 - 1),
+        (lambda p: d.Binomial(10, p), 0.5, lambda k: 2 * k - 2 * (10 - k)),
+        (lambda mean: d.NegativeBinomial(mean, 2), 5.0, lambda k: k / 5 - (k + 2) / 7),
+    ],
+)
+def test_derivatives_hold_at_the_ends_and_the_mean(build, at, slope):
+    def body(lane):
+        _, ((found,),) = jacobian(lane, lambda x: [build(x[0]).logpdf(lane.read(0, 0))], [lane.read(0, 1)])
+        lane.write(1, 0, found)
+
+    k = np.arange(11.0)
+    np.testing.assert_allclose(run_body(body, [k, np.full(11, at)])[0], slope(k), atol=1e-9)

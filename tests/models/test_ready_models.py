@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -23,11 +25,13 @@ def assert_agrees(model, y, exact, n=5000, **record):
 
 
 def test_models_are_found_by_their_files():
-    for name in models.names():
-        kind = type(models.load(name))
-        assert getattr(models, kind.__name__) is kind
-        assert kind.__name__ in dir(models)
-        assert models.describe(name)
+    files = {path.stem for path in (Path(__file__).parents[2] / "models").glob("[!_]*.py")}
+    assert set(models.names()) == files > {"growth", "local_level"}
+    for name in files:
+        class_name = name.title().replace("_", "")
+        assert type(models.load(name)) is getattr(models, class_name)
+        assert class_name in dir(models)
+    assert "only the state's square is seen" in models.describe("growth")
     assert models.load("growth", process_sd=2).process_sd == 2
     with pytest.raises(smc.ArgumentError, match="Did you mean 'growth'"):
         models.load("growht")

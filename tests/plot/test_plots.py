@@ -97,6 +97,7 @@ def test_bad_options_are_refused(nile, options, cause):
         nile.plot(**options)
 
 
+@pytest.mark.slow
 def test_an_animation_shows_the_cloud_and_saves_as_a_gif(robot, nile, tmp_path):
     animation = animate(robot, tmp_path / "cloud.gif", max_frames=3, max_particles=2000)
     assert Image.open(tmp_path / "cloud.gif").n_frames == 3
@@ -108,6 +109,7 @@ def test_an_animation_shows_the_cloud_and_saves_as_a_gif(robot, nile, tmp_path):
         animate(nile)
 
 
+@pytest.mark.slow
 def test_matplotlib_loads_only_on_use_and_pyplot_never():
     code = (
         "import sys, smc.plot; assert 'matplotlib' not in sys.modules;"
