@@ -24,12 +24,14 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.lanes import Lane
 from smc.engine import registers as at
 from smc.engine.stages import Plan
+from smc.errors import SMCError
 from smc.model.base import BaseModel
 from smc.model.building import KernelBuilder
 from smc.timeline import Situation
 
 Columns = dict[str, np.ndarray]  # by name, each with time first
 Derived = Callable[[Lane], Sequence[Value]]  # of a lane; the same object for the same code, as it keys a cache
+Watch = Callable[[np.ndarray, int], str | None]  # from the reports of rows, and the first one's number, a warning
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,14 @@ class Recipe(ABC):
 
     def why_impossible(self, situation: Situation, row: Sequence[float], cloud: np.ndarray) -> str | None:
         """A message for a row that left no particle any weight, if the model shows the cause."""
+        return None
+
+    def recover(self, error: SMCError) -> bool:
+        """Whether plans made from now on will avoid this failure. If so the row is taken again, under new plans."""
+        return False
+
+    def watch(self, layout: Layout) -> Watch | None:
+        """A new check on one filter's reports, if the recipe has any."""
         return None
 
     def describe(self, reports: np.ndarray, layout: Layout) -> Columns:

@@ -19,7 +19,7 @@ from smc.engine import registers as at
 from smc.engine import registry
 from smc.engine.assembly import SCHEMES
 from smc.engine.parametric import ParametricPlanner
-from smc.engine.recipe import Columns, Extends, Extension, Layout, Recipe
+from smc.engine.recipe import Columns, Extends, Extension, Layout, Recipe, Watch
 from smc.engine.runner import PastRow, Record, Runner, check_cloud_fits
 from smc.engine.stages import Plan
 from smc.errors import (
@@ -124,6 +124,8 @@ class FilterCore:
         self.lag = max([recipe.lag, *(extension.rows_back for extension in self.extensions)])
         self.collapse_ess = min(max(0.005 * n, 2.0), 5.0) if recipe.can_collapse and n >= 20 else 0.0
         self.runner: Runner | None = None
+        self.watch: Watch | None = None
+        self.alarm: str | None = None  # what `watch` has said of this run
         self.first: PastRow | None = None  # the row that the runner was laid out for
         self.is_rebound = False
         self._parametric: ParametricPlanner | None = None
@@ -216,6 +218,7 @@ class FilterCore:
                 runner.follow(planner, _ports(*parts) | {registry.PARAMETERS: self._parametric.values})
             self.describe = functools.partial(_describe, *parts)
             self._planned = self.recipe
+            self.watch = self.recipe.watch(runner.layout)
         self.runner, self.first = runner, first
 
     def start(self, first: PastRow) -> Runner:
@@ -236,10 +239,15 @@ class FilterCore:
         try:
             report = runner.run_one(window)
         except SMCError as error:
-            raise at_step(self._explained(error, row), position[0]) from error.__cause__
+            if not self.recipe.recover(error):
+                raise at_step(self._explained(error, row), position[0]) from error.__cause__
+            runner.programs.clear()
+            return self.advance_one(position, row, updates)
         finally:
             if runner.words[at.N_DONE]:
                 self.position, self.recent, self.updates, self.before_predict = position, window, updates, None
+        if self.watch:
+            self._look(self.watch, report[None], position[0])
         return report
 
     def advance(self, rows: Rows, reports: np.ndarray, record: Record | None = None, *, resample: bool = True,
@@ -266,12 +274,27 @@ class FilterCore:
                     progress.advance(runner.words[at.N_DONE])
                 chunk = max(1, min(8 * chunk, int(chunk * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6))))
         except SMCError as error:
-            raise at_step(self._explained(error, past_row(rows, done)), rows.position(done).index) from error.__cause__
+            if not self.recipe.recover(error):
+                explained = self._explained(error, past_row(rows, done))
+                raise at_step(explained, rows.position(done).index) from error.__cause__
+            runner.programs.clear()
         finally:
             if done:
                 latest = (past_row(rows, k) for k in range(max(done - self.lag - 1, 0), done))
                 self.recent = (*earlier, *latest)[-self.lag - 1 :]
                 self.position, self.updates, self.before_predict = rows.position(done - 1), 1, None
+        if self.watch and done:
+            self._look(self.watch, reports[:done], rows.position(0).index)
+        if done < len(rows):  # the recipe has recovered from a failure
+            rest = record and Record(record.clouds[done:], record.ancestors[done:])
+            self.advance(rows[done:], reports[done:], rest, resample=resample, progress=progress)
+
+    def _look(self, watch: Watch, reports: np.ndarray, first: int) -> None:
+        message = watch(reports, first)
+        self.alarm = (self.alarm if first else None) or message
+        if message and not self.warned:
+            self.warned = True
+            warnings.warn(message, DegeneracyWarning, stacklevel=outside())
 
     def _explained(self, error: SMCError, row: PastRow) -> SMCError:
         if isinstance(error, ImpossibleObservationError) and self.runner is not None:

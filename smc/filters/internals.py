@@ -178,6 +178,7 @@ class FilterInternals(FilterCore):
         if len(collapsed := np.flatnonzero(ess < self.collapse_ess)):
             message = self.note_collapse(ess[collapsed[0]], rows.position(collapsed[0]).index)
             remarks.append(message + (f" It happened at {len(collapsed):,} steps." if len(collapsed) > 1 else ""))
+        remarks += [self.alarm] if self.alarm and len(rows) else []
         if self.options.get("diagnostics") is False:
             remarks.append(f"For standard errors and predictive checks, give the filter {spell(diagnostics=True)}.")
         return Result(

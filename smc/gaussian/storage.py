@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from smc.compiler.ops import Value
+from smc.compiler.runtime.lanes import Lane
 from smc.engine.registers import TARGET
 from smc.gaussian import factored
 from smc.gaussian.entries import ONE, ZERO, plain
@@ -42,17 +43,15 @@ class Slots(NamedTuple):
 
     def read(self, entry: Callable[[int], Value]) -> Belief:
         """One particle's belief, in a kernel's body, where `entry(row)` reads it."""
-        mean, lower, scales = (
-            np.empty(self.size, object),
-            np.empty((self.size,) * 2, object),
-            np.empty(self.size, object),
-        )
-        lower.fill(ZERO)
+        mean, scales = np.empty(self.size, object), np.empty(self.size, object)
+        lower = np.full((self.size, self.size), ZERO, object)
         row = self.factor_row
         for i in range(self.size):
             for j in range(i):
                 lower[i, j] = entry(row + j)
-            mean[i], lower[i, i], scales[i] = entry(self.sampled + i), ONE, entry(row + i)
+            mean[i] = entry(self.sampled + i)
+            lower[i, i] = ONE
+            scales[i] = entry(row + i)
             row += i + 1
         return Belief(mean, lower, scales)
 
@@ -62,11 +61,7 @@ class Slots(NamedTuple):
         factors = [belief.scales[i] if i == j else belief.lower[i, j] for i, j in places]
         return [plain(entry) for entry in (*belief.mean, *(_packed_cov(belief) if self.stores_cov else ()), *factors)]
 
-    def write(self, lane: Any, port: int, belief: Belief) -> None:
-        for row, value in enumerate(self.entries(belief), self.sampled):
-            lane.write(port, row, value)
-
-    def live_cov(self, lane: Any) -> list[Value]:
+    def live_cov(self, lane: Lane) -> list[Value]:
         """The packed covariance of the live cloud's particle, for a layout's `derived`."""
         return _packed_cov(self.read(lambda row: lane.read(TARGET, row)))
 
@@ -82,7 +77,7 @@ class Slots(NamedTuple):
         """`(N, d, d)`, of a cloud `(rows, N)`."""
         lower, scales = self.factors(cloud)
         cov = (lower * scales[:, None]) @ lower.transpose(0, 2, 1)
-        return (cov + cov.transpose(0, 2, 1)) / 2
+        return factored.reported((cov + cov.transpose(0, 2, 1)) / 2)
 
 
 def _packed_cov(belief: Belief) -> list[Value]:

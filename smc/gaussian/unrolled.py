@@ -5,45 +5,39 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value
-from smc.errors import DataError, ModelError, ParameterError
+from smc.compiler.runtime.lanes import Lane
+from smc.errors import ModelError, ParameterError
 from smc.gaussian import factored
 from smc.gaussian.entries import ONE, ZERO, marked, plain
 from smc.gaussian.factored import Belief, Measurement, NoisyMap
+from smc.gaussian.step import (
+    MET_INFINITY,
+    NOT_FINITE,
+    Evidence,
+    InfiniteVarianceError,
+    KalmanStep,
+    RowMaps,
+    check_size,
+    indefinite,
+    singular,
+)
 from smc.gaussian.storage import Slots
-from smc.model.linear.affine import Affine
+from smc.model.linear.affine import FINITE_BELOW, INFINITE, Affine, is_number
 from smc.model.linear.laws import pick
 from smc.model.step import Observation, Step
-from smc.timeline import FIRST, MOVE, STAY
 
-Known = dict[Any, Any]
+Known = dict[Hashable, Any]  # what has been worked out for earlier modes
+Prepared = TypeVar("Prepared")
 
 NOTHING = Belief(np.empty(0, object), np.empty((0, 0), object), np.empty(0, object))  # before the first row
-NOT_FINITE = "the Kalman mean or covariance came out as {value}; look for NaN in u or the matrices, or an unstable F"
-
-
-def singular(label: str) -> str:
-    return (
-        f"the innovation's covariance H P H' + R is singular, so y has no density; {label} must give variance to "
-        "what the state leaves certain, or else leave that component of y out"
-    )
-
-
-def indefinite(label: str) -> str:
-    return f"{label} is not positive semi-definite, or holds NaN"
-
-
-def check_size(y: Observation, sensor: Affine) -> None:
-    if y.size != len(sensor.cov) or y.size != max(y.shape, default=1):
-        given = f"shape {y.shape}" if len(y.shape) > 1 else f"size {y.size}"
-        raise DataError(f"y has {given} but the model's observation has size {len(sensor.cov)}")
 
 
 def as_move(affine: Affine, known: Known | None = None) -> NoisyMap:
@@ -73,24 +67,51 @@ def _factors(cov: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
     return lower, scales
 
 
-def as_sensor(affine: Affine, y: Observation, known: Known | None = None) -> Measurement:
-    """An observation's map, with the row's `y`. A missing component becomes a standard normal, seen at its mean."""
-    check_size(y, affine)
-    known, present = {} if known is None else known, y.present
+def as_start(affine: Affine, known: Known | None = None) -> NoisyMap:
+    """A first state's map, with no columns. Any that it had, along which its variance is infinite, join its noise."""
+    start = as_move(affine, known)
+    if not (size := start.matrix.shape[1]):
+        return start
+    flat = Belief(np.full(size, ZERO, object), marked(np.eye(size)), np.full(size, INFINITE, object))
+    _, lower, scales = factored.predict(flat, start, True)
+    return NoisyMap(start.matrix[:, :0], start.offset, lower, scales, start.angles)
+
+
+def first_belief(start: NoisyMap) -> Belief:
+    return Belief(factored.mean_of(start, NOTHING.mean), start.mixing, start.variances)
+
+
+def as_sensor(affine: Affine, y: Observation, known: Known | None = None, *, diffuse: bool = False) -> Measurement:
+    """An observation's map, with the row's `y`. A missing component becomes a standard normal, seen at its mean.
+
+    With `diffuse`, so does one whose noise is infinite.
+    """
+    check_size(y, len(affine.cov))
+    known = {} if known is None else known
     offset = _once(known, "error", affine.offset, lambda shift: marked(shift, ones=False) - np.array(y.values, object))
-    count: Value = float(y.size)
-    if present is not None:
-        offset, matrix, cov = offset.copy(), affine.matrix.astype(object), affine.cov.astype(object)
-        for i, seen in enumerate(present):
-            offset[i], matrix[i] = ops.where(seen, offset[i], 0.0), [_if_seen(seen, entry) for entry in matrix[i]]
-            cov[i, :i] = cov[:i, i] = [_if_seen(seen & present[j], cov[i, j]) for j in range(i)]
-            cov[i, i] = ops.where(seen, cov[i, i], 1.0)
-        affine, count = affine._replace(matrix=matrix, cov=cov), ops.total(ops.where(s, 1.0, 0.0) for s in present)
-    return factored.sensor_from(as_move(affine, known)._replace(offset=offset), count)
+    present = y.present
+    if diffuse:
+        finite = [np.logical_not(variance > FINITE_BELOW) for variance in affine.cov.diagonal()]
+        present = finite if present is None else [a & b for a, b in zip(present, finite, strict=True)]
+    if present is None:
+        return factored.sensor_from(as_move(affine, known)._replace(offset=offset), float(y.size))
+
+    offset, matrix, cov = offset.copy(), affine.matrix.astype(object), affine.cov.astype(object)
+    for i, seen in enumerate(present):
+        offset[i] = ops.where(seen, offset[i], 0.0)
+        matrix[i] = [_if_seen(seen, entry) for entry in matrix[i]]
+        cov[i, :i] = cov[:i, i] = [_if_seen(seen & present[j], cov[i, j]) for j in range(i)]
+        cov[i, i] = ops.where(seen, cov[i, i], 1.0)
+    error = as_move(affine._replace(matrix=matrix, cov=cov), known)._replace(offset=offset)
+    return factored.sensor_from(error, _count(present), diffuse)
+
+
+def _count(flags: Iterable[Value]) -> Value:
+    return ops.total(ops.where(flag, 1.0, 0.0) for flag in flags)
 
 
 def _if_seen(seen: Value, entry: Value) -> Value:
-    return entry if type(entry) is not Symbol and entry == 0 else ops.where(seen, entry, 0.0)
+    return entry if is_number(entry, 0) else ops.where(seen, entry, 0.0)
 
 
 def of_mode(mode: Value, options: Sequence[Any]) -> Any:
@@ -116,85 +137,85 @@ def may_be_singular(sensor: Measurement) -> bool:
     return any(v is not ONE and (v is ZERO or type(v) is Symbol or v <= 0) for v in sensor.error.variances)
 
 
-def weigh(belief: Belief, sensors: Sequence[Measurement], labels: Sequence[str | None], mode: Value,
-          angles: Sequence[bool], idle: Value = False) -> tuple[Belief, Value]:  # fmt: skip
-    """`kalman.update` by the mode's sensor, checked unless the particle is `idle`. `labels` name each R to check."""
-    sensor = of_mode(mode, sensors)
-    after, evidence, spreads = factored.update(belief, sensor, angles)
-    if doubtful := {k: label for k, label in enumerate(labels) if label and may_be_singular(sensors[k])}:
-        rows = zip(sensor.error.matrix, sensor.error.variances, spreads, strict=True)
-        flat = [(plain(r) <= 0.0) & (plain(s) <= factored.round_off(belief, h)) for h, r, s in rows]
-        fine = ops.where(functools.reduce(operator.or_, flat), idle, True)
-        for k, label in doubtful.items():
-            ops.require(fine | (mode != k), 0.0, ParameterError, singular(label))
-    return after, evidence
+def require_finite(lane: Lane, variances: Iterable[Value]) -> None:
+    """The check by which a step that is not diffuse hands the row over to one that is."""
+    total = lane.lift(ops.total(map(plain, variances)))
+    lane.require(np.logical_not(total > FINITE_BELOW), 0.0, InfiniteVarianceError, MET_INFINITY)
 
 
-def check_finite(belief: Belief, idle: Value = False) -> None:
-    size = ops.total([*(abs(plain(entry)) for entry in belief.mean), *map(plain, belief.scales)])
-    ops.require((size < math.inf) | idle, size, ModelError, NOT_FINITE)
+class Unrolled(KalmanStep[Belief]):
+    """For one particle, in straight-line code. `regular` says that every R is known to be positive definite.
 
-
-class Unrolled:
-    """One row's Kalman step under each mode of a `LinearGaussian` or a `SwitchingLinear`, for one particle.
-
-    `moves` is empty where the time has not changed, and `sensors` where the observation is missing. `regular` says
-    that every R is known to be positive definite.
+    `moves` and `sensors` hold each mode's maps, with their noises factored.
     """
 
-    def __init__(self, model: Any, step: Step, slots: Slots, angles: Sequence[bool], *, regular: bool = False) -> None:
-        self._kind, self._slots, self._angles, self._lane = (
-            step.internals.situation.kind,
-            slots,
-            angles,
-            step.internals.lane,
-        )
-        which = "move" if self._kind == MOVE else "start"
-        moves = [] if self._kind == STAY else model.internals.maps(which, step, slots.size)
-        sensors = [] if step.internals.situation.y_shape is None else model.internals.maps("sensor", step, slots.size)
-        self.moves = _each_once(as_move, moves)
-        self.sensors = _each_once(lambda sensor, known: as_sensor(sensor, step.internals.y, known), sensors)
-        self._labels = [None if regular else sensor.label for sensor in sensors]
+    def __init__(self, step: Step, maps: RowMaps, slots: Slots, angles: Sequence[bool], diffuse: bool = False, *,
+                 regular: bool = False) -> None:  # fmt: skip
+        super().__init__(step, maps, slots, angles, diffuse)
+        y = step.internals.y
+        self.moves = _each_once(as_start if self.is_first else as_move, maps.moves)
+        self.sensors = _each_once(lambda sensor, known: as_sensor(sensor, y, known, diffuse=diffuse), maps.sensors)
+        self._doubtful = [k for k, sensor in enumerate(self.sensors) if not regular and may_be_singular(sensor)]
+        if not diffuse:
+            noises = [*self.moves, *(sensor.error for sensor in self.sensors)]
+            require_finite(self.lane, (variance for noise in noises for variance in noise.variances))
 
     def read(self, port: int, parent: Value = None, count: int = 0) -> Belief:
-        """The particle's own belief, or that of `parent` among `count`."""
-        if self._kind == FIRST:
+        if self.is_first:
             return NOTHING
         if parent is None:
-            return self._slots.read(lambda row: self._lane.read(port, row))
-        size = self._lane.lift(float(count))
-        return self._slots.read(lambda row: self._lane.gather(port, row, parent, size))
+            belief = self.slots.read(functools.partial(self.lane.read, port))
+        else:
+            size = self.lane.lift(float(count))
+            belief = self.slots.read(lambda row: self.lane.gather(port, row, parent, size))
+        if not self.diffuse:
+            require_finite(self.lane, belief.scales)
+        return belief
 
     def write(self, port: int, belief: Belief) -> None:
-        self._slots.write(self._lane, port, belief)
+        for row, value in enumerate(self.slots.entries(belief), self.slots.sampled):
+            self.lane.write(port, row, value)
 
-    def foresee(self, belief: Belief, k: int, idle: Value) -> Value:
-        """The log density of the observation, were the move made in mode `k`."""
-        evidence, spreads = factored.foresee(belief, self.moves[k], self.sensors[k])
-        if (label := self._labels[k]) and may_be_singular(self.sensors[k]):
-            flat = functools.reduce(operator.or_, [plain(spread) <= 0.0 for spread in spreads])
-            ops.require(ops.where(flat, idle, True), 0.0, ParameterError, singular(label))
-        return evidence
-
-    def advance(self, belief: Belief, mode: Value, idle: Value = False) -> tuple[Belief, Value]:
-        """The belief after the row, and the log density of its observation. An `idle` particle cannot fail."""
-        evidence: Value = 0.0
-        if self._kind == FIRST:
+    def advance(self, belief: Belief, mode: Value = 0.0, idle: Value = False) -> tuple[Belief, Evidence]:
+        evidence = Evidence()
+        if self.is_first:
             belief = first_belief(of_mode(mode, self.moves))
         elif self.moves:
-            belief = factored.predict(belief, of_mode(mode, self.moves))
+            belief = factored.predict(belief, of_mode(mode, self.moves), self.diffuse)
         if self.sensors:
-            belief, evidence = weigh(belief, self.sensors, self._labels, mode, self._angles, idle)
-        check_finite(belief, idle)
+            belief, evidence = self._update(belief, mode, idle)
+        size = ops.total([*(abs(plain(entry)) for entry in belief.mean), *map(plain, belief.scales)])
+        ops.require((size < math.inf) | idle, size, ModelError, NOT_FINITE)
         return belief, evidence
 
+    def _update(self, belief: Belief, mode: Value, idle: Value) -> tuple[Belief, Evidence]:
+        sensor = of_mode(mode, self.sensors)
+        after, log_density, variances = factored.update(belief, sensor, self.angles, self.diffuse)
+        if self._doubtful:
+            rows = zip(sensor.error.matrix, sensor.error.variances, variances, strict=True)
+            flat = [(plain(r) <= 0.0) & (plain(s) <= factored.round_off(belief, h, self.diffuse)) for h, r, s in rows]
+            for k in self._doubtful:
+                self._refuse_singular(flat, k, idle | (mode != k))
+        if not self.diffuse:
+            return after, Evidence(log_density)
+        y = self.step.internals.y
+        n_ignored = _count(y.present or [True] * y.size) - sensor.count
+        return after, Evidence(log_density, n_ignored + factored.count_infinite(variances))
 
-def first_belief(start: NoisyMap) -> Belief:
-    mean = [ops.wrap(plain(entry)) if angle else entry for entry, angle in zip(start.offset, start.angles, strict=True)]
-    return Belief(np.array(mean, object), start.mixing, start.variances)
+    def foresee(self, belief: Belief, mode: int, idle: Value = False) -> Evidence:
+        if self.diffuse:
+            return super().foresee(belief, mode, idle)
+        log_density, variances = factored.foresee(belief, self.moves[mode], self.sensors[mode])
+        if mode in self._doubtful:
+            self._refuse_singular([plain(variance) <= 0.0 for variance in variances], mode, idle)
+        return Evidence(log_density)
+
+    def _refuse_singular(self, flat: Sequence[Value], mode: int, excused: Value) -> None:
+        fine = ops.where(functools.reduce(operator.or_, flat), excused, True)
+        ops.require(fine, 0.0, ParameterError, singular(self.maps.sensors[mode].label))
 
 
-def _each_once(prepare: Callable[[Affine, Known], Any], maps: Sequence[Affine]) -> list[Any]:
+def _each_once(prepare: Callable[[Affine, Known], Prepared], maps: Sequence[Affine]) -> list[Prepared]:
     known: Known = {}
     keys = [(*(part.tobytes() for part in affine[:3]), affine.angles) for affine in maps]
     for key, affine in zip(keys, maps, strict=True):

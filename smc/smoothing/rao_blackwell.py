@@ -29,6 +29,7 @@ from smc.gaussian import factored, information
 from smc.gaussian.entries import marked, plain
 from smc.gaussian.factored import Belief, Measurement, NoisyMap
 from smc.gaussian.information import Future
+from smc.gaussian.step import row_maps
 from smc.gaussian.unrolled import Unrolled, as_move, as_sensor, first_belief, of_mode
 from smc.model.laws import Law
 from smc.model.linear.affine import Affine, is_number, numbers
@@ -225,7 +226,8 @@ class SwitchingPaths(GaussianPaths):
         return interpret(on_arrays, batch=True)
 
     def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
-        steps = Unrolled(model, step, self.slots, self.angles)
+        maps = row_maps(model.internals, step, self.slots.size)
+        steps = Unrolled(step, maps, self.slots, self.angles, self.forward.diffuse)
         move = of_mode(mode, steps.moves) if steps.moves else None
         return move, of_mode(mode, steps.sensors) if steps.sensors else None
 
@@ -263,7 +265,9 @@ class MixedPaths(GaussianPaths):
             move = as_move(model.internals.linear_move(model.internals.drift(before, step, size), z, step, size))
         sensor: Measurement | None = None
         if step.internals.situation.y_shape is not None:
-            sensor = as_sensor(model.internals.linear(z, step, "sensor", size), step.internals.y)
+            sensor = as_sensor(
+                model.internals.linear(z, step, "sensor", size), step.internals.y, diffuse=self.forward.diffuse
+            )
         return move, sensor
 
     def _step_back(self, lane: Any, model: Any, step: Step) -> None:

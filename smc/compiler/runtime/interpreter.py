@@ -85,6 +85,11 @@ class PythonLane(Lane):
             view = self._rows[port, row, count] = _memory(base + 8 * int(row) * stride, count)
         return view
 
+    def rows(self, port: int, count: int) -> np.ndarray:
+        """A view of a port's first `count` rows, padding included."""
+        base, stride = self._frame[PORTS + 2 * port : PORTS + 2 * port + 2]
+        return _memory(base, count * stride).reshape(count, stride)
+
     def read(self, port: int, row: int) -> Value:
         return self._row(port, row, self._stop)[self.place].copy()
 

@@ -18,12 +18,14 @@ from smc.engine.stages import Apply, Stage
 from smc.errors import UnsupportedError, spell
 from smc.filters.moves.base import Move, check_counts, record
 from smc.filters.moves.window import BEFORE, HERE, OWN, PROPOSED, REACHED, SCORE, Window, WindowMove, Workspace
-from smc.filters.rao_blackwell.switching import Steps, SwitchingRecipe, counted, mode_shares
+from smc.filters.rao_blackwell.switching import SwitchingRecipe, counted, mode_shares
+from smc.gaussian.step import KalmanStep
 from smc.model.linear.laws import pick
 from smc.model.step import Step
 from smc.timeline import STAY, Situation
 
 _OLD_MODE, _TOTAL = OWN, OWN + 1
+_INFINITE_COST = 2.0**30  # in log density, of an innovation of infinite variance: enough to settle any choice
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class GibbsMove(WindowMove):
     def revisit(self, recipe: Recipe, situation: Situation, window: Window) -> Kernel:
         opens = situation.kind != STAY
 
-        def body(lane: Lane, model: Any, step: Step, steps: Steps) -> None:
+        def body(lane: Lane, model: Any, step: Step, steps: KalmanStep[Any]) -> None:
             space = Workspace(lane, window)
             mode, score = space.get(PROPOSED, HERE)[-1], space[SCORE]
             if opens:
@@ -93,7 +95,10 @@ class GibbsMove(WindowMove):
             idle = score == -math.inf
             belief, evidence = steps.advance(steps.read(registry.BEFORE if opens else registry.HERE), mode, idle)
             steps.write(registry.HERE, belief)
-            space[SCORE] = where(idle, score, score + counted(model, step, evidence))
+            log_density, n_infinite = counted(model, step, evidence)
+            if steps.diffuse:
+                log_density = log_density - _INFINITE_COST * n_infinite
+            space[SCORE] = where(idle, score, score + log_density)
 
         return cast(SwitchingRecipe, recipe).build(body, situation)
 

@@ -5,26 +5,34 @@ Tracing the Kalman step costs more than a short run does, and fitting builds a f
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
 
 import numpy as np
 
+from smc.compiler.ops import Value
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
+from smc.compiler.runtime.lanes import Lane
+from smc.model.linear import LinearGaussian, SwitchingLinear
 from smc.model.linear.affine import Affine
 from smc.model.step import Step
 from smc.timeline import FIRST, MOVE, Situation
 
 _ZERO, _ONE, _AS_BEFORE, _FREE = range(4)  # _AS_BEFORE: as in the mode before
-_MOST_REMEMBERED = 256
-_kernels: dict[Hashable, Kernel] = {}
+
+
+@functools.lru_cache(256)
+def _compiled(key: Hashable) -> list[Kernel]:
+    """The kernel of that key, once there is one."""
+    return []
 
 
 class Pattern:
     """Stands in for a model whose maps and switch, at rows of one situation, do not depend on the step."""
 
-    def __init__(self, model: Any, maps: dict[str, list[Affine]], shares: np.ndarray | None) -> None:
-        self.given_rows, self._given = getattr(model, "given_rows", 0), maps
+    def __init__(self, maps: dict[str, list[Affine]], shares: np.ndarray | None, given_rows: int) -> None:
+        self.given_rows = given_rows
+        self._given = maps
         stacks = {(which, k): np.array([one[k] for one in modes]) for which, modes in maps.items() for k in range(3)}
         stacks.update({} if shares is None else {("shares", 1): np.atleast_2d(shares)})
         self._kinds = {place: _kinds(stack, place[1]) for place, stack in stacks.items()}
@@ -32,21 +40,21 @@ class Pattern:
         self.regular = "sensor" not in maps or _all_regular(stacks["sensor", 2])
         self._traced: dict[tuple[str, int], np.ndarray] = {}
 
-    def kernel(self, body: Callable[[Any, Any, Step], None], situation: Situation, purpose: Hashable) -> Kernel:
+    def kernel(self, body: Callable[[Lane, Pattern, Step], None], situation: Situation, purpose: Hashable) -> Kernel:
         """The kernel of `body`. All else that it depends on must be in `purpose`."""
         words = tuple(one[3:] for modes in self._given.values() for one in modes)
         kinds = tuple((kinds.shape, kinds.tobytes()) for kinds in self._kinds.values())
         key = purpose, situation._replace(sensor=None), self.given_rows, self.regular, words, kinds
 
-        def traced(lane: Any) -> None:
+        def traced(lane: Lane) -> None:
             symbols = iter([lane.lift(value) for value in self._values.tolist()])  # so they are the first constants
             self._traced = {place: _filled(kinds, place[1], symbols) for place, kinds in self._kinds.items()}
             body(lane, self, Step(lane, situation))
 
-        if (known := _kernels.get(key)) is None:
-            if len(_kernels) >= _MOST_REMEMBERED:
-                _kernels.clear()
-            known = _kernels[key] = compile_kernel(traced)
+        kept = _compiled(key)
+        if not kept:
+            kept.append(compile_kernel(traced))
+        known = kept[0]
         constants = np.concatenate([self._values, known.constants[len(self._values) :]])
         return Kernel(known.words[0], constants, known.checks)
 
@@ -65,20 +73,18 @@ class Pattern:
         return self._traced["shares", 1][0]  # type: ignore[no-any-return]
 
 
-def pattern_of(model: Any, situation: Situation, size: int) -> Pattern | None:
+def pattern_of(model: LinearGaussian | SwitchingLinear, situation: Situation, size: int) -> Pattern | None:
     """None if anything that rows of this situation need depends on the step."""
-    kind, shares = situation.kind, None
+    kind, internals = situation.kind, model.internals
     needed = ["start"] * (kind == FIRST) + ["move"] * (kind == MOVE) + ["sensor"] * (situation.y_shape is not None)
-    modes = model.internals.modes
-    if not model.internals.traceable or not all(
-        which in mode.internals.constant_maps for mode in modes for which in needed
-    ):
+    if not all(map(internals.is_constant, needed)):
         return None
-    if len(modes) > 1 and kind in (FIRST, MOVE):
+    shares = None
+    if isinstance(model, SwitchingLinear) and len(internals.modes) > 1 and kind in (FIRST, MOVE):
         shares = model.internals.constant_start if kind == FIRST else model.internals.constant_switch
         if shares is None:
             return None
-    return Pattern(model, {which: model.internals.maps(which, None, size) for which in needed}, shares)
+    return Pattern({which: internals.maps(which, None, size) for which in needed}, shares, internals.given_rows)
 
 
 def _kinds(stack: np.ndarray, part: int) -> np.ndarray:
@@ -91,7 +97,7 @@ def _kinds(stack: np.ndarray, part: int) -> np.ndarray:
     return kinds * np.tri(stack.shape[1], dtype=np.int8) if part == 2 else kinds
 
 
-def _filled(kinds: np.ndarray, part: int, symbols: Iterator[Any]) -> np.ndarray:
+def _filled(kinds: np.ndarray, part: int, symbols: Iterator[Value]) -> np.ndarray:
     stack = np.empty(kinds.shape, object)
     for place, kind in np.ndenumerate(kinds):
         before = stack[place[0] - 1, *place[1:]]

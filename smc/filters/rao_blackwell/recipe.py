@@ -3,44 +3,102 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
+from smc.compiler.runtime import native
+from smc.compiler.runtime.lanes import Lane
+from smc.engine import loop
 from smc.engine import registers as at
-from smc.engine.recipe import BackwardPass, Columns, Layout, Recipe, triangle, weighted_quantiles
+from smc.engine.extension import native_kernel
+from smc.engine.recipe import BackwardPass, Columns, Layout, Recipe, reweighed, triangle, weighted_quantiles
+from smc.engine.stages import Hook, Stage, Weigh
+from smc.errors import ModelError, SMCError
+from smc.gaussian import factored
 from smc.gaussian.maps import ModelMaps
+from smc.gaussian.step import NOT_FINITE, Beliefs, Evidence, InfiniteVarianceError, KalmanStep
 from smc.gaussian.storage import Slots
+from smc.model.base import BaseModel
 from smc.model.linear import LinearGaussian
-
-_MOST_UNROLLED = 12_000  # operations; more take too long to compile, and spill from the registers
-
-
-def is_small(size: int, observed: int, repeats: int = 1) -> bool:
-    """Whether the step is worth unrolling, for a state and an observation of those sizes."""
-    return 5 * size**3 + repeats * (4 * observed * size**2 + 4 * observed**2 * size) + observed**3 <= _MOST_UNROLLED
+from smc.model.linear.affine import FINITE_BELOW
+from smc.timeline import Situation
 
 
 @functools.cache
-def _live_cov(slots: Slots) -> Callable[[Any], list[Value]]:
+def _live_cov(slots: Slots) -> Callable[[Lane], list[Value]]:
     """One object for equal slots, by which the kernel that is made from it is found again."""
     return slots.live_cov
+
+
+def keep_least_diffuse(machine: int, _: int, __: int, ___: int) -> int:
+    """A hook. In the limit, only the particles that met the fewest infinite innovations keep any weight."""
+    m = native.words(machine)
+    log_weights = native.floats(loop.log_weights_of(machine))
+    counts = native.floats(m[at.SCRATCH_AT])
+    least = math.inf
+    for i in range(m[at.COUNT]):
+        if log_weights[i] > -math.inf:
+            least = min(least, counts[i])
+    for i in range(m[at.COUNT]):
+        if counts[i] > least:
+            log_weights[i] = -math.inf
+    return 0
 
 
 class KalmanRecipe(Recipe):
     """A particle is a Gaussian over the linear states, beside a mode or sampled states. `slots` says where."""
 
     slots: Slots
-    diffuse = False  # whether an infinite variance has been met
+    angles: Sequence[bool]  # of the linear states
+    diffuse = False  # whether an infinite variance has been met, so that the slower, diffuse step is needed
     has_gaussians = True
 
-    def _layout(self, slots: Slots, names: tuple[str, ...], angles: Sequence[bool], capacity: int) -> Layout:
-        self.slots, derived = slots, None if slots.stores_cov else _live_cov(slots)
-        modes = slots.mode_row if slots.has_mode else 0, self.model.internals.mode_names
-        return Layout(names, tuple(angles), slots.n_rows, len(names) + slots.packed, capacity, *modes, derived=derived)
+    def _layout(
+        self, slots: Slots, names: tuple[str, ...], angles: Sequence[bool], capacity: int, n_notes: int = 0
+    ) -> Layout:
+        """Scratch row 0 counts a particle's infinite innovations, and one more follows for each note."""
+        self.slots = slots
+        self.angles = list(angles[slots.sampled :])
+        return Layout(
+            names,
+            tuple(angles),
+            n_rows=slots.n_rows,
+            n_averaged=len(names) + slots.packed,
+            capacity=capacity,
+            mode_row=slots.mode_row if slots.has_mode else 0,
+            mode_names=self.model.internals.mode_names,
+            derived=None if slots.stores_cov else _live_cov(slots),
+            n_scratch=1 + n_notes,
+            n_notes=n_notes,
+        )
+
+    def recover(self, error: SMCError) -> bool:
+        if self.diffuse or not isinstance(error, InfiniteVarianceError):
+            return False
+        self.diffuse = True
+        return True
+
+    def _write(self, layout: Layout, kalman: KalmanStep[Beliefs], belief: Beliefs, log_weight: Value,
+               evidence: Evidence, idle: Value = False) -> None:  # fmt: skip
+        """Store a particle's belief and its new weight. An `idle` one has none, and keeps it so."""
+        lane = kalman.lane
+        if kalman.maps.sensors:
+            log_weight = ops.where(idle, log_weight, reweighed(lane, log_weight, evidence.log_density))
+        lane.require(log_weight < math.inf, log_weight, ModelError, NOT_FINITE)
+        kalman.write(at.TARGET, belief)
+        lane.write(at.TARGET, layout.n_rows, log_weight)
+        if self.diffuse:
+            lane.write(at.SCRATCH, 0, evidence.n_infinite)
+
+    def _weighing(self, situation: Situation, layout: Layout) -> list[Stage]:
+        observed = situation.y_shape is not None
+        if observed and self.diffuse and layout.capacity > 1:
+            return [Hook(native_kernel(keep_least_diffuse)), Weigh()]
+        return [Weigh(observed)]
 
     @property
     def is_exact(self) -> bool:  # type: ignore[override]
@@ -51,7 +109,7 @@ class KalmanRecipe(Recipe):
         """The number of leading cloud rows that are the recipe's own."""
         return self.slots.n_rows
 
-    def draw_state(self, lane: Any, model: Any, rows: Sequence[Value]) -> list[Value]:
+    def draw_state(self, lane: Lane, model: BaseModel, rows: Sequence[Value]) -> list[Value]:
         """A particle's state as a plain particle filter has it, with the linear part drawn from its Gaussian."""
         mean, lower, scales = self.slots.read(rows.__getitem__)
         x = mean + lower @ np.array([lane.normal() * np.sqrt(scale) for scale in scales], object)
@@ -71,6 +129,8 @@ class KalmanRecipe(Recipe):
         """The mixture's covariance is that of the means, plus the mean of the covariances."""
         found, first = super().describe(reports, layout), self.slots.sampled
         found["cov"][:, first:, first:] += reports[:, at.MEANS + layout.size + triangle(self.slots.size)]
+        if self.diffuse:
+            found["cov"] = factored.reported(found["cov"])
         return found
 
     def quantiles(self, cloud: np.ndarray, weights: np.ndarray, levels: np.ndarray, layout: Layout) -> np.ndarray:
@@ -86,7 +146,8 @@ class KalmanRecipe(Recipe):
                 found.append(ops.wrap(centre + np.clip(around, -np.pi, np.pi)))
             else:
                 found.append(mixture_quantiles(means, sds, weights, levels))
-        return np.transpose(found)
+        levels_first = np.transpose(found)
+        return np.where(abs(levels_first) > math.sqrt(FINITE_BELOW), np.copysign(np.inf, levels_first), levels_first)
 
 
 def mixture_quantiles(means: np.ndarray, sds: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -1,4 +1,13 @@
-"""The recipe for linear and switching models: a mode for each particle, and a Kalman filter given its modes."""
+"""The mixture Kalman filter (Chen and Liu, 2000): a mode for each particle, and a Kalman filter given its modes.
+
+With `l(k)` the density of `y` under a particle's Kalman step in mode `k`, and `p(k)` the chance of switching to `k`:
+
+| proposal | the new mode | the factor on the weight |
+|---|---|---|
+| prior | drawn from `p` | `l(k)` |
+| optimal | drawn in proportion to `p l` | `sum(p l)` |
+| enumerate | every one, in a child of its own; then the children are pruned | `p(k) l(k)` |
+"""
 
 from __future__ import annotations
 
@@ -12,150 +21,185 @@ import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.ops import Value
-from smc.compiler.runtime import native
 from smc.compiler.runtime.interpreter import interpret
 from smc.compiler.runtime.kernel import Kernel
-from smc.engine.recipe import Layout, reweighed
-from smc.engine.registers import SOURCE, TARGET
-from smc.engine.stages import Apply, Hook, Plan, Resample, Weigh
-from smc.errors import ModelError, spell
+from smc.compiler.runtime.lanes import Lane
+from smc.engine.extension import native_kernel
+from smc.engine.recipe import Layout, Watch
+from smc.engine.registers import LEVEL, SCRATCH, SOURCE, STATE, TARGET
+from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Tally
+from smc.errors import spell
+from smc.filters.rao_blackwell.lost_modes import LostModes, losable_modes
 from smc.filters.rao_blackwell.patterns import Pattern, pattern_of
-from smc.filters.rao_blackwell.recipe import KalmanRecipe, is_small
-from smc.gaussian.looped import Factors, Looped
+from smc.filters.rao_blackwell.pruning import prune
+from smc.filters.rao_blackwell.recipe import KalmanRecipe
+from smc.gaussian.looped import Looped
+from smc.gaussian.step import Beliefs, Evidence, KalmanStep, row_maps, unrolls
 from smc.gaussian.storage import Slots
-from smc.gaussian.unrolled import NOT_FINITE, Unrolled
+from smc.gaussian.unrolled import Unrolled
+from smc.model.linear import LinearGaussian, SwitchingLinear
 from smc.model.linear.laws import pick
 from smc.model.step import Step
-from smc.timeline import FIRST, STAY, Situation
+from smc.timeline import FIRST, MOVE, STAY, Situation
 
-Steps = Unrolled | Looped
-StepsBody = Callable[[Any, Any, Step, Any], None]  # (lane, model, step, steps)
+Switching = LinearGaussian | SwitchingLinear | Pattern
+KalmanBody = Callable[[Lane, Switching, Step, KalmanStep[Any]], None]
 
 _FEW = 100  # particles, for which loops are quicker than tracing the step again at each row
 
 
 class SwitchingRecipe(KalmanRecipe):
-    """The mixture Kalman filter (Chen and Liu, 2000). A `LinearGaussian` counts as having one mode."""
+    """A `LinearGaussian` counts as having one mode."""
+
+    model: LinearGaussian | SwitchingLinear
+
+    def __init__(self, model: LinearGaussian | SwitchingLinear, n_particles: int, proposal: str, *,
+                 compile: bool = True) -> None:  # fmt: skip
+        super().__init__(model, n_particles, compile=compile)
+        self.n_modes = len(model.internals.mode_names) or 1
+        self.proposal = proposal if self.n_modes > 1 else "prior"
+        # A filterpy filter's update may use what its predict left behind, so the two are never parted.
+        self.looks_ahead = self.proposal != "prior" or not model.internals.traceable
+        self.can_collapse = self.proposal != "enumerate"
+        self.diffuse = model.internals.has_infinite_constant
 
     @property
     def advice(self) -> str:  # type: ignore[override]
         return f"{spell(proposal='enumerate')}, more particles, or a mode with a wide R to take outliers"
 
-    def __init__(self, model: Any, n_particles: int, proposal: str, *, compile: bool = True) -> None:
-        super().__init__(model, n_particles, compile=compile)
-        self.n_modes = len(model.internals.mode_names) or 1
-        self.proposal = proposal if self.n_modes > 1 else "prior"
-        self.looks_ahead, self.can_collapse = self.proposal != "prior", self.proposal != "enumerate"
-        self._factors = Factors()
-
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
-        model, has_mode = self.model, bool(self.model.internals.mode_names)
-        size = model.internals.linear_size(situation, row)  # type: ignore[attr-defined]
-        looped = not model.internals.traceable or not self.builder.compile or not is_small(size, 1)
-        self.looped, self.angles = looped, model.internals.angle_flags(size + has_mode)[:size]
+        model = self.model.internals
+        size, has_mode = model.linear_size(situation, row), bool(model.mode_names)
+        always_looped = not model.traceable or not self.builder.compile or not unrolls(size)
+        slots = Slots(size, 0, has_mode, stores_cov=always_looped)
         capacity = self.n_particles * (self.n_modes if self.proposal == "enumerate" else 1)
-        return self._layout(
-            Slots(size, 0, has_mode, looped), model.internals.state_names(size + has_mode), self.angles, capacity
+        names, angles = model.state_names(size + has_mode), model.angle_flags(size + has_mode)[:size]
+        self._losable = (
+            losable_modes(self.model.internals, situation, row) if isinstance(self.model, SwitchingLinear) else {}
         )
+        return self._layout(slots, names, angles, capacity, len(self._losable))
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
-        weigh = Weigh(situation.y_shape is not None)
+        then = [*self._trying_lost_modes(situation, layout), *self._weighing(situation, layout)]
         if self.proposal == "enumerate":
-            children = self._own(self._branch, situation, layout)
-            return Plan([Apply(children, count=layout.capacity), weigh, Hook(_pruning(), purpose=1)])
-        advance = Apply(self._own(self._advance, situation, layout))
-        return Plan([advance, weigh, Resample()] if self.n_modes > 1 else [advance, weigh])
+            children = Apply(self._own(self._branch, situation, layout), count=layout.capacity)
+            return Plan([children, *then, Hook(native_kernel(prune), purpose=1)])
+        stages = [Apply(self._own(self._advance, situation, layout)), *then]
+        return Plan([*stages, Resample()] if self.n_modes > 1 else stages)
+
+    def watch(self, layout: Layout) -> Watch | None:
+        names = [self.model.internals.mode_names[k] for k in self._losable]
+        return LostModes(names, layout.notes_column) if names else None
 
     def _unrolls(self, situation: Situation) -> bool:
         repeats = self.n_modes if self.proposal == "optimal" else 1
-        return not self.looped and is_small(self.slots.size, math.prod(situation.y_shape or ()), repeats)
+        return not self.slots.stores_cov and unrolls(self.slots.size, situation, repeats, diffuse=self.diffuse)
+
+    def _kalman(self, kind: Callable[..., KalmanStep[Beliefs]], model: Switching, step: Step) -> KalmanStep[Beliefs]:
+        return kind(step, row_maps(model.internals, step, self.slots.size), self.slots, self.angles, self.diffuse)
 
     def _own(self, method: Callable[..., None], situation: Situation, layout: Layout) -> Kernel:
-        """As `build`, for the two bodies below, which need not be traced again for new values of constant matrices."""
+        """As `build`, for the bodies below, which need not be traced again for new values of constant matrices."""
         pattern = pattern_of(self.model, situation, self.slots.size) if self._unrolls(situation) else None
         if pattern is None:
             return self.build(functools.partial(method, layout), situation)
 
-        def body(lane: Any, model: Pattern, step: Step) -> None:
-            method(layout, lane, model, step, Unrolled(model, step, self.slots, self.angles, regular=model.regular))
-
-        count = self.n_particles if self.proposal == "enumerate" else None
-        purpose = self.proposal, count, self.n_modes, self.slots, layout.n_rows, layout.angles
-        return pattern.kernel(body, situation, purpose)
-
-    def build(self, body: StepsBody, situation: Situation) -> Kernel:
-        """The kernel of a body that reaches the Kalman step through `steps`, unrolled or looped as suits the model."""
-        if self._unrolls(situation):
-            kernel = self.builder.build(
-                lambda lane, model, step: body(lane, model, step, Unrolled(model, step, self.slots, self.angles)),
-                situation,
+        def body(lane: Lane, model: Pattern, step: Step) -> None:
+            method(
+                layout, lane, model, step, self._kalman(functools.partial(Unrolled, regular=model.regular), model, step)
             )
-            if not kernel.is_python or self.n_particles > _FEW:
-                return kernel
 
-        def looped(lane: Any) -> None:
+        count = self.n_particles if self.proposal == "enumerate" or self._losable else None
+        purpose = method.__name__, self.proposal, count, self.n_modes, self.diffuse, tuple(self._losable.items())
+        return pattern.kernel(body, situation, (purpose, self.slots, layout.n_rows, layout.angles))
+
+    def build(self, body: KalmanBody, situation: Situation) -> Kernel:
+        """The kernel of a body that is handed the row's Kalman step, unrolled or looped as suits the model."""
+
+        def unrolled(lane: Lane, model: Switching, step: Step) -> None:
+            body(lane, model, step, self._kalman(Unrolled, model, step))
+
+        def looped(lane: Lane) -> None:
             step = Step(lane, situation)
             with lane.within(type(self.model).__name__):
-                body(lane, self.model, step, Looped(self.model, step, self.slots, self.angles, self._factors))
+                body(lane, self.model, step, self._kalman(Looped, self.model, step))
 
+        if self._unrolls(situation):
+            kernel = self.builder.build(unrolled, situation)
+            if not kernel.is_python or self.n_particles > _FEW:
+                return kernel
         return interpret(looped, batch=True)
 
-    def _advance(self, layout: Layout, lane: Any, model: Any, step: Step, steps: Any) -> None:
+    def _advance(self, layout: Layout, lane: Lane, model: Switching, step: Step, kalman: KalmanStep[Beliefs]) -> None:
         """Draw the mode, from the switch alone or given the observation too, and take its Kalman step."""
-        belief, log_weight = steps.read(SOURCE), lane.read(SOURCE, layout.n_rows)
+        belief = kalman.read(SOURCE)
         mode = lane.read(SOURCE, layout.mode_row) if self.n_modes > 1 else 0.0
-        observed, foreseen = step.internals.situation.y_shape is not None, None
-        if self.n_modes > 1 and step.internals.situation.kind != STAY:
+        foreseen = None
+        if self.n_modes > 1 and kalman.maps.moves:
             shares = mode_shares(model, step, mode)
-            if observed and self.proposal == "optimal":
-                shares, foreseen = _given_y(model, step, steps, belief, shares)
+            if kalman.maps.sensors and self.proposal == "optimal":
+                shares, foreseen = _given_y(model, kalman, belief, shares)
             mode = draw_mode(lane, shares)
-        belief, evidence = steps.advance(belief, mode)
-        if observed:
-            log_weight = reweighed(lane, log_weight, counted(model, step, evidence) if foreseen is None else foreseen)
-        self._write(layout, lane, steps, belief, mode, log_weight)
-
-    def _branch(self, layout: Layout, lane: Any, model: Any, step: Step, steps: Any) -> None:
-        """Child c has parent c % N and mode c // N. At the first row there is one parent."""
-        n, kind = float(self.n_particles), step.internals.situation.kind
-        mode = np.floor((lane.index + 0.5) / n)
-        parent = lane.index - mode * n
-        before, log_weight = (
-            lane.gather(SOURCE, row, parent, lane.lift(n)) for row in (layout.mode_row, layout.n_rows)
+        belief, evidence = kalman.advance(belief, mode)
+        self._write(
+            layout, kalman, belief, lane.read(SOURCE, layout.n_rows), foreseen or counted(model, step, evidence)
         )
+        if self.slots.has_mode:
+            lane.write(TARGET, layout.mode_row, mode)
+
+    def _branch(self, layout: Layout, lane: Lane, model: Switching, step: Step, kalman: KalmanStep[Beliefs]) -> None:
+        """Child c has parent c % N and mode c // N. At the first row there is one parent."""
+        kind = step.internals.situation.kind
+        mode, parent, before, log_weight = self._descent(layout, lane)
         if kind == FIRST:
-            log_weight = ops.where(parent == 0, math.log(n), -math.inf)
+            log_weight = ops.where(parent == 0, math.log(self.n_particles), -math.inf)
         share = ops.where(mode == before, 1.0, 0.0) if kind == STAY else pick(mode, mode_shares(model, step, before))
         log_weight = log_weight + np.log(share)
         idle = log_weight == -math.inf
-        belief, evidence = steps.advance(steps.read(SOURCE, parent, self.n_particles), mode, idle)
-        if step.internals.situation.y_shape is not None:
-            log_weight = ops.where(idle, log_weight, reweighed(lane, log_weight, counted(model, step, evidence)))
-        self._write(layout, lane, steps, belief, mode, log_weight)
+        belief, evidence = kalman.advance(kalman.read(SOURCE, parent, self.n_particles), mode, idle)
+        self._write(layout, kalman, belief, log_weight, counted(model, step, evidence), idle)
+        lane.write(TARGET, layout.mode_row, mode)
 
-    def _write(self, layout: Layout, lane: Any, steps: Any, belief: Any, mode: Value, log_weight: Value) -> None:
-        lane.require(log_weight < math.inf, log_weight, ModelError, NOT_FINITE)
-        steps.write(TARGET, belief)
-        if self.slots.has_mode:
-            lane.write(TARGET, layout.mode_row, mode)
-        lane.write(TARGET, layout.n_rows, log_weight)
+    def _descent(self, layout: Layout, lane: Lane) -> tuple[Value, Value, Value, Value]:
+        """Which of its parent's children a particle is; the parent's place; and the parent's mode and log-weight."""
+        n = float(self.n_particles)
+        child = np.floor((lane.index + 0.5) / n)
+        parent = lane.index - child * n
+        mode, log_weight = (lane.gather(SOURCE, row, parent, lane.lift(n)) for row in (layout.mode_row, layout.n_rows))
+        return child, parent, mode, log_weight
+
+    def _trying_lost_modes(self, situation: Situation, layout: Layout) -> list[Stage]:
+        if not self._losable or situation.kind != MOVE or situation.y_shape is None:
+            return []
+        trying = Apply(self._own(self._try_lost_modes, situation, layout), fresh=False)
+        return [trying, *(Tally(1 + k, layout.notes_column + k) for k in range(len(self._losable)))]
+
+    def _try_lost_modes(
+        self, layout: Layout, lane: Lane, model: Switching, step: Step, kalman: KalmanStep[Beliefs]
+    ) -> None:
+        """The terms of the notes that `LostModes` reads."""
+        _, parent, before, log_weight = self._descent(layout, lane)
+        belief = kalman.read(SOURCE, parent, self.n_particles)
+        weight = np.exp(log_weight - lane.shared(STATE, LEVEL)) * float(self.n_particles)
+        dead = log_weight == -math.inf
+        for row, (mode, reached_from) in enumerate(self._losable.items(), 1):
+            held = pick(before, [float(flag) for flag in reached_from]) > 0.0
+
+            def fit(mode: int = mode, held: Value = held) -> list[Value]:
+                evidence = counted(model, step, kalman.foresee(belief, mode, dead | held))
+                return [ops.where(held | (evidence.n_infinite > 0.0), -math.inf, weight * evidence.log_density)]
+
+            lane.write(SCRATCH, row, ops.where(dead, 0.0, lane.attempt(fit, [-math.inf])[0]))
 
 
-@functools.cache
-def _pruning() -> Kernel:
-    from smc.filters.rao_blackwell.pruning import prune
-
-    return Kernel(native.callable_address(prune), np.zeros(1), [])
-
-
-def mode_shares(model: Any, step: Step, before: Value) -> list[Value]:
+def mode_shares(model: Switching, step: Step, before: Value) -> list[Value]:
     """The probability of each mode at the step's row, given the mode `before` it."""
     if step.internals.situation.kind == FIRST:
         return list(model.internals.first_shares(step).tolist())
     return [pick(before, column) for column in model.internals.switch(step).T.tolist()]
 
 
-def draw_mode(lane: Any, shares: Sequence[Value]) -> Value:
+def draw_mode(lane: Lane, shares: Sequence[Value]) -> Value:
     """A mode with chances in proportion to `shares`; never one whose share is 0."""
     ends = list(itertools.accumulate(shares))
     u = lane.uniform() * ends[-1]
@@ -165,21 +209,28 @@ def draw_mode(lane: Any, shares: Sequence[Value]) -> Value:
     return mode
 
 
-def counted(model: Any, step: Step, evidence: Value) -> Value:
-    """A row's log density, or 0 if the row is only conditioned on."""
-    given = getattr(model, "given_rows", 0)
-    return ops.where(step.index < float(given), 0.0, evidence) if given else evidence
+def counted(model: Switching, step: Step, evidence: Evidence) -> Evidence:
+    """A row's evidence, or none if the row is only conditioned on."""
+    given = model.internals.given_rows
+    return Evidence(*(ops.where(step.index < float(given), 0.0, part) for part in evidence)) if given else evidence
 
 
-def _given_y(model: Any, step: Step, steps: Any, belief: Any, shares: list[Value]) -> tuple[list[Value], Value]:
-    """The modes' chances given the observation, up to a factor, and the observation's log density."""
-    logs = []
-    for k, share in enumerate(shares):
-        idle = share == 0
-        logs.append(ops.where(idle, -math.inf, counted(model, step, steps.foresee(belief, k, idle))))
+def _given_y(
+    model: Switching, kalman: KalmanStep[Beliefs], belief: Beliefs, shares: list[Value]
+) -> tuple[list[Value], Evidence]:
+    """The modes' chances given the observation, up to a factor, and the observation's density."""
+    excluded = [share == 0 for share in shares]
+    evidence = [counted(model, kalman.step, kalman.foresee(belief, k, idle)) for k, idle in enumerate(excluded)]
+    least: Value = 0.0
+    if kalman.diffuse:  # only the modes with the fewest infinite innovations have any chance
+        counts = [ops.where(idle, math.inf, one.n_infinite) for idle, one in zip(excluded, evidence, strict=True)]
+        least = functools.reduce(np.minimum, counts)
+        excluded = [count > least for count in counts]
+        shares = [ops.where(out, 0.0, share) for out, share in zip(excluded, shares, strict=True)]
+    logs = [ops.where(out, -math.inf, one.log_density) for out, one in zip(excluded, evidence, strict=True)]
     top = functools.reduce(lambda a, b: ops.where(a > b, a, b), logs, -1e300)
     # The least chance is held above 0, so that the mode drawn is a possible one even where no mode fits at all.
     chances = [
         share * np.exp(ops.where(log < top - 600.0, -600.0, log - top)) for share, log in zip(shares, logs, strict=True)
     ]
-    return chances, ops.where(top > -1e300, top, -math.inf) + np.log(ops.total(chances))
+    return chances, Evidence(ops.where(top > -1e300, top, -math.inf) + np.log(ops.total(chances)), least)

@@ -11,14 +11,22 @@ from smc.compiler import ops
 from smc.compiler.frontend import arrays
 from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value
+from smc.distributions.normal import covariance
 from smc.errors import ParameterError
 
 INFINITE = 2.0**800  # stands for an infinite variance; `gaussian.factored` says how that gives the limit
 FINITE_BELOW = 2.0**660  # about 5e198
 
+_NO_LIMIT = (
+    " has an infinite covariance between two components, whose limit depends on their correlation; only variances may"
+    " be infinite, as in np.diag([np.inf, 1])"
+)
+
 
 class Affine(NamedTuple):
-    """`matrix @ x + offset + N(0, cov)`: a first state (`matrix` has no columns), a move or an observation.
+    """`matrix @ x + offset + N(0, cov)`: a first state, a move or an observation.
+
+    A first state's `matrix` has a column for each direction of infinite variance that `cov` cannot hold: mostly none.
 
     The arrays hold floats or, while tracing, floats and symbols. `label` names `cov` in errors, and `angles`
     flags the outputs that count modulo 2 pi.
@@ -47,8 +55,8 @@ def weighted_sum(row: Sequence[Value], x: Sequence[Value], shift: Value = 0.0) -
     return ops.total(terms if is_number(shift, 0) else [shift, *terms])
 
 
-def numbers(value: Any, name: str) -> np.ndarray:
-    """A copy of `value` as an array of finite floats, or of floats and symbols."""
+def numbers(value: Any, name: str, *, finite: bool = True) -> np.ndarray:
+    """A copy of `value` as an array of `finite` floats, or of floats and symbols."""
     traced = arrays.holds_symbols(value)
     try:
         if value is None or isinstance(value, str):
@@ -58,8 +66,30 @@ def numbers(value: Any, name: str) -> np.ndarray:
             array.flat[:] = [v.tape.number(v) if type(v) is Symbol else float(v) for v in array.flat]
     except (TypeError, ValueError):
         raise ParameterError(f"{name} must be a number or an array of numbers; got {value!r:.80}") from None
-    if not array.size or not (traced or np.isfinite(array).all()):
+    if not array.size or not (traced or not finite or np.isfinite(array).all()):
         raise ParameterError(f"{name} must hold finite numbers; got {array.tolist()!r:.200}")
+    return array
+
+
+def as_covariance(value: Any, name: str) -> np.ndarray:
+    """As `numbers`, checked as a covariance, with `INFINITE` for each infinite variance.
+
+    In the limit such a component is independent of the others, so its covariances become 0. They may be given as NaN,
+    which is what `np.inf * np.eye(d)` holds.
+    """
+    array = numbers(value, name, finite=False)
+    square = np.atleast_2d(array)  # a view
+    if square.shape == (len(square),) * 2 and (array.dtype == object or not abs(array).max() <= FINITE_BELOW):
+        infinite = [variance > FINITE_BELOW for variance in square.diagonal()]
+        for (i, j), entry in np.ndenumerate(square):
+            if i == j:
+                square[i, j] = ops.where(infinite[i], INFINITE, entry)
+            elif not is_number(entry, 0):
+                ops.require(np.logical_not(abs(entry) > FINITE_BELOW), entry, ParameterError, name + _NO_LIMIT)
+                square[i, j] = ops.where(infinite[min(i, j)] | infinite[max(i, j)], 0.0, entry)
+    if array.dtype != object and not np.isfinite(array).all():
+        raise ParameterError(f"{name} must hold finite numbers, or inf for a variance; got {value!r:.200}")
+    covariance(array, name)
     return array
 
 

@@ -23,7 +23,7 @@ from smc.model.linear.laws import Chained, Gaussian
 from smc.timeline import Situation
 
 
-class Layout(NamedTuple):
+class Partition(NamedTuple):
     """How many of the states are sampled; then the names of all, and which are angles."""
 
     sampled: int
@@ -128,7 +128,7 @@ class ConditionalInternals(ParticleInternals[ConditionallyLinear]):
         return Affine(matrix, offset, cov, "Q, less what cross_covariance explains,", move.angles)
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> Partition:
         if "_known_layout" not in vars(self.model):
             raise ModelError(f"{self.name} has not been given its first row")
         return vars(self.model)["_known_layout"]
@@ -156,7 +156,7 @@ class ConditionalInternals(ParticleInternals[ConditionallyLinear]):
                 f"{owner}.angles has {unknown[0]!r}, which is not in states. {suggestion(unknown[0], names)}"
             )
         inner = [False] * len(z) + model.internals.angle_flags(size)
-        vars(self.model)["_known_layout"] = Layout(
+        vars(self.model)["_known_layout"] = Partition(
             len(z), names, [a or n in angles for a, n in zip(inner, names, strict=True)]
         )
 

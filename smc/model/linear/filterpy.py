@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from smc.distributions.normal import covariance
 from smc.errors import DataError, FieldError, ModelError, ParameterError
 from smc.model import Step
-from smc.model.linear.affine import Affine, as_matrix, numbers
-from smc.model.linear.gaussian import LinearGaussian
+from smc.model.linear.affine import FINITE_BELOW, Affine, as_covariance, as_matrix, numbers
+from smc.model.linear.gaussian import LinearGaussian, LinearInternals
+from smc.timeline import FIRST, STAY
 
 _UNSEEN = 1e40  # the variance, beside R's largest, of a component that is missing
+_SINGULAR = "the innovation's covariance S is singular; give R some variance"
 _POINT = 1e-30  # the variance of a known state; the unscented filter cannot take 0
 
 
@@ -37,24 +38,45 @@ def as_mode(mode: Any, owner: str) -> LinearGaussian | CalledMode:
 
 
 def _square(kf: Any, name: str, size: int, owner: str) -> np.ndarray:
-    matrix = numbers(getattr(kf, name), f"{name} of {owner}")
+    value, label = getattr(kf, name), f"{name} of {owner}"
+    matrix = numbers(value, label) if name == "F" else as_covariance(value, label)
     matrix = matrix.item() * np.eye(size) if matrix.ndim == 0 else matrix
-    matrix = as_matrix(matrix, size, size, f"{name} of {owner}", "to fit the filter's other parts")
-    return matrix if name == "F" else covariance(matrix, f"{name} of {owner}")
+    return as_matrix(matrix, size, size, label, "to fit the filter's other parts")
+
+
+class _DiffuseStart(LinearGaussian):
+    """The first state also has infinite variance along each column of `directions`, `(d, k)`."""
+
+    directions: Any = None
+
+    @property
+    def internals(self) -> LinearInternals:
+        return _DiffuseStartInternals(self)
+
+    def _shaped(self, which: str, parts: dict[str, Any], size: int | None, owner: str) -> Affine:
+        made = super()._shaped(which, parts, size, owner)
+        return made._replace(matrix=np.array(self.directions)) if which == "start" else made
+
+
+class _DiffuseStartInternals(LinearInternals):
+    def is_constant(self, which: str) -> bool:
+        return which != "start" and super().is_constant(which)
 
 
 def _from_kalman_filter(kf: Any, owner: str) -> LinearGaussian:
     x = numbers(kf.x, f"x of {owner}").ravel()
     F, Q, P = (_square(kf, name, x.size, owner) for name in "FQP")
     H = as_matrix(numbers(kf.H, f"H of {owner}"), None, x.size, f"H of {owner}", f"as x has size {x.size}")
-    spread = F @ P @ F.T + Q
+    unknown = P.diagonal() > FINITE_BELOW
+    spread = F @ np.where(unknown, 0.0, P) @ F.T + Q
     parts: dict[str, Any] = {"initial_mean": F @ x, "initial_cov": (spread + spread.T) / 2}
     if kf.B is not None and (B := numbers(kf.B, f"B of {owner}")).any():
         B = B.item() * np.eye(x.size) if B.ndim == 0 else B
         B = as_matrix(B, x.size, None, f"B of {owner}", f"as x has size {x.size}")
         parts["initial_mean"] = functools.partial(_pushed, F @ x, B, owner)
         parts["transition_offset"] = functools.partial(_pushed, np.zeros(x.size), B, owner)
-    return LinearGaussian(F=F, Q=Q, H=H, R=_square(kf, "R", len(H), owner), **parts)
+    parts |= {"F": F, "Q": Q, "H": H, "R": _square(kf, "R", len(H), owner)}
+    return _DiffuseStart(**parts, directions=F[:, unknown]) if unknown.any() else LinearGaussian(**parts)
 
 
 def _pushed(start: np.ndarray, B: np.ndarray, owner: str, step: Step) -> Any:
@@ -77,11 +99,16 @@ class CalledMode:
     states, angles = None, ()
 
     def __init__(self, kf: Any, owner: str) -> None:
+        self.label = owner
         self._filter = copy.deepcopy(kf)
         self._x = numbers(kf.x, f"x of {owner}")
         self._size = self._x.size
         self._P = _square(kf, "P", self._size, owner)
-        _square(kf, "Q", self._size, owner)
+        if max(self._P.max(), _square(kf, "Q", self._size, owner).max()) > FINITE_BELOW:
+            raise ParameterError(
+                f"P or Q of {owner} has an infinite variance, which a filter's own predict and update cannot take; give"
+                " a finite one, or use a plain KalmanFilter or an smc.LinearGaussian, which give the limit."
+            )
         self._R = _square(kf, "R", getattr(kf, "dim_z", None) or getattr(kf, "_dim_z", len(np.atleast_1d(kf.R))), owner)
         self._takes = {name: inspect.signature(getattr(kf, name)).parameters.keys() & {"u", "step"}
                        for name in ("predict", "update")}  # fmt: skip
@@ -98,6 +125,8 @@ class CalledMode:
     def _at(self, mean: np.ndarray, cov: np.ndarray) -> Any:
         kf = copy.copy(self._filter)
         kf.x, kf.P = np.array(mean, float).reshape(self._x.shape), np.array(cov, float)
+        if hasattr(kf, "sigmas_f"):
+            kf.sigmas_f = kf.sigmas_f.copy()  # which predict fills in place
         return kf
 
     def _options(self, method: str, step: Step) -> dict[str, Any]:
@@ -114,53 +143,61 @@ class CalledMode:
             raise ModelError("x or P came out as NaN or infinite; check the filter's functions")
         return mean, (cov + cov.T) / 2
 
-    def start(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        """The first state: the filter's own `x` and `P`, predicted once."""
-        return self.predict(self._x, self._P, step)
+    def advance(self, mean: np.ndarray, cov: np.ndarray, step: Step) -> tuple[np.ndarray, np.ndarray, float, int]:
+        """One row. Gives the mean, the covariance, y's log density, and how many of y's components have infinite noise.
 
-    def predict(self, mean: np.ndarray, cov: np.ndarray, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        kf = self._at(mean, cov)
-        kf.predict(**self._options("predict", step))
-        return self._moments(kf)
+        The first row starts from the filter's own `x` and `P`, and predicts too.
+        """
+        situation = step.internals.situation
+        kf = self._at(self._x, self._P) if situation.kind == FIRST else self._at(mean, cov)
+        if situation.kind != STAY:
+            kf.predict(**self._options("predict", step))
+        if situation.y_shape is None:
+            return *self._moments(kf), 0.0, 0
 
-    def update(self, mean: np.ndarray, cov: np.ndarray, y: np.ndarray, step: Step) -> tuple[Any, Any, float]:
-        """The mean and covariance given `y`, in which NaN is missing, and the log density of `y`."""
+        y = np.array(step.internals.y.values)
         if y.size != len(self._R):
             raise DataError(f"y has size {y.size} but the model's observation has size {len(self._R)}")
-        kf, seen = self._updated(mean, cov, y, step), ~np.isnan(y)
-        gap, spread = np.ravel(kf.y)[seen], np.atleast_2d(kf.S)[np.ix_(seen, seen)]
+        self._moments(kf)
+        seen = self._update(kf, y, step, predicted=situation.kind != STAY)
         try:
-            factor = np.linalg.cholesky(spread)
+            factor = np.linalg.cholesky(np.atleast_2d(kf.S)[np.ix_(seen, seen)])
         except np.linalg.LinAlgError:
-            raise ParameterError("the innovation's covariance S is singular; give R some variance") from None
-        noise = np.linalg.solve(factor, gap)
-        return *self._moments(kf), -0.5 * (noise @ noise + len(gap) * math.log(math.tau)) - np.log(
-            factor.diagonal()
-        ).sum()
+            raise ParameterError(_SINGULAR) from None
+        noise = np.linalg.solve(factor, np.ravel(kf.y)[seen])
+        log_density = -0.5 * (noise @ noise + len(noise) * math.log(math.tau)) - np.log(factor.diagonal()).sum()
+        return *self._moments(kf), log_density, int((y == y).sum() - seen.sum())
 
-    def _updated(self, mean: np.ndarray, cov: np.ndarray, y: np.ndarray, step: Step) -> Any:
-        kf, gone = self._at(mean, cov), np.isnan(y)
-        if hasattr(kf, "points_fn"):
+    def _update(self, kf: Any, y: np.ndarray, step: Step, *, predicted: bool) -> np.ndarray:
+        """Update `kf`, and flag the components of `y` that counted.
+
+        An unscented filter that has just `predicted` keeps the sigma points that it has: filterpy 1.4.5 goes on with
+        those that it moved, and later versions draw new ones.
+        """
+        if not predicted and hasattr(kf, "points_fn"):
             kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
+        gone = np.isnan(y) | (self._R.diagonal() > FINITE_BELOW)
         options = {name: getattr(kf, name) for name in self._passed} | self._options("update", step)
         z = np.where(gone, 0.0, y).reshape((-1, 1) if self._x.ndim == 2 else -1)
         try:
             if gone.any():
-                kf.R = np.where(gone | gone[:, None], np.diag(gone * _UNSEEN * (1 + self._R.max())), self._R)
+                R = np.where(gone | gone[:, None], 0.0, self._R)
+                kf.R = R + np.diag(gone * _UNSEEN * (1 + R.max()))
                 with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # S is badly scaled on purpose
                     kf.update(z, **options)
             else:
                 kf.update(z, **options)
         except np.linalg.LinAlgError:
-            raise ParameterError("the innovation's covariance S is singular; give R some variance") from None
-        return kf
+            raise ParameterError(_SINGULAR) from None
+        return ~gone  # type: ignore[no-any-return]
 
     def law(self, which: str, x: Sequence[float], step: Step) -> Affine:
         """The law of the "start", or of the "move" or the "sensor" from a known state."""
-        point = np.array(x, float), _POINT * np.eye(self._size)
+        kf = self._at(self._x, self._P) if which == "start" else self._at(np.array(x), _POINT * np.eye(self._size))
         if which == "sensor":
-            kf = self._updated(*point, np.zeros(len(self._R)), step)
-            mean, cov = -np.ravel(kf.y), np.atleast_2d(kf.S)
+            seen = self._update(kf, np.zeros(len(self._R)), step, predicted=False)
+            mean, cov = -np.ravel(kf.y), np.where(seen & seen[:, None], kf.S, self._R)
         else:
-            mean, cov = self.start(step) if which == "start" else self.predict(*point, step)
-        return Affine(np.zeros((len(mean), 0)), mean, cov, "P", (False,) * len(mean))
+            kf.predict(**self._options("predict", step))
+            mean, cov = self._moments(kf)
+        return Affine(np.zeros((len(mean), 0)), mean, cov, "R" if which == "sensor" else "P", (False,) * len(mean))

@@ -9,11 +9,19 @@ from typing import Any, cast
 import numpy as np
 
 from smc.compiler.frontend import arrays
-from smc.distributions.normal import covariance
 from smc.errors import DataError, ParameterError, spell
 from smc.model import Step
 from smc.model.internals import ParticleInternals
-from smc.model.linear.affine import Affine, as_matrix, as_vector, is_number, numbers, weighted_sum
+from smc.model.linear.affine import (
+    FINITE_BELOW,
+    Affine,
+    as_covariance,
+    as_matrix,
+    as_vector,
+    is_number,
+    numbers,
+    weighted_sum,
+)
 from smc.model.linear.assembled import Assembled
 from smc.model.linear.laws import Gaussian
 from smc.timeline import Situation
@@ -30,7 +38,9 @@ class LinearGaussian(Assembled):
     """`x = F x + B u + transition_offset + N(0, Q)` and `y = H x + observation_offset + N(0, R)`.
 
     The state at the first row is `N(initial_mean, initial_cov)`. Scalars serve in one dimension, and every matrix
-    or offset may be a function of `step`. A component of `y` counts as an angle if its row of `H` has 1 or -1 at
+    or offset may be a function of `step`. Variances may be 0 or `np.inf`.
+
+    A component of `y` counts as an angle if its row of `H` has 1 or -1 at
     one of `angles`, or else if `observed_angles` lists its position.
 
     A subclass may have annotated fields, and write any of the parts as a property or as a method of `step`.
@@ -63,7 +73,7 @@ class LinearGaussian(Assembled):
 
     def observation(self, x: Any, step: Step) -> Any:
         x = _components(x)
-        return Gaussian(self._map("sensor", step, len(x), ""), x)
+        return Gaussian(self._map("sensor", step, len(x), ""), x, ignores_infinite=True)
 
     def _map(self, which: str, step: Step, size: int | None, owner: str) -> Affine:
         owner = owner or type(self).__name__
@@ -81,10 +91,7 @@ class LinearGaussian(Assembled):
         value = value if step is None else value(step)
         if value is None and name == "B":
             return None
-        array = numbers(value, f"{name} of {owner}")
-        if name in _COVARIANCES:
-            covariance(array, f"{name} of {owner}")
-        return array
+        return (as_covariance if name in _COVARIANCES else numbers)(value, f"{name} of {owner}")
 
     @functools.cached_property
     def _constants(self) -> dict[str, Any]:
@@ -144,15 +151,25 @@ class LinearInternals(ParticleInternals[LinearGaussian]):
     """
 
     required_methods = ()
+    given_rows = 0
 
     @property
     def modes(self) -> list[LinearGaussian]:
         return [self.model]
 
     @property
+    def has_infinite_constant(self) -> bool:
+        constants = self.model._constants
+        return any(constants[name].max() > FINITE_BELOW for name in _COVARIANCES if name in constants)
+
+    @property
     def constant_maps(self) -> dict[str, Affine]:
         """Those that do not depend on the step, by `which`."""
         return self.model._constant_maps
+
+    def is_constant(self, which: str) -> bool:
+        """Whether that map does not depend on the step, so that it can be had without one."""
+        return which in self.model._constant_maps
 
     def maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
         return [self.mode_map(0, which, step, size)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 
@@ -17,29 +18,58 @@ from smc.distributions.base import Direct
 from smc.distributions.compound import IndependentInternals, MixtureInternals
 from smc.distributions.internals import DistributionInternals, Flags, Moments
 from smc.distributions.normal import NormalInternals
-from smc.model.linear.affine import Affine, is_number, weighted_sum
+from smc.errors import ParameterError
+from smc.model.linear.affine import FINITE_BELOW, INFINITE, Affine, is_number, weighted_sum
 
 
 class Gaussian(NormalInternals, Direct):
-    """The law of an affine map's output, whose covariance has been checked already."""
+    """The law of an affine map's output, whose covariance has been checked already.
+
+    It cannot be drawn from if a variance is infinite. With `ignores_infinite` it then has the density of its other
+    components, as suits an observation whose noise is the same for every particle.
+    """
 
     shown = ("mean", "cov")
 
-    def __init__(self, affine: Affine, x: Sequence[Value]) -> None:
-        super().__init__(affine.mean(x), affine.cov.tolist())
+    def __init__(self, affine: Affine, x: Sequence[Value], *, ignores_infinite: bool = False) -> None:
+        super().__init__(affine.mean(x) if len(x) else affine.offset.tolist(), affine.cov.tolist())
         self.mean = self.centre
         self.cov = affine.cov
         self._angles = affine.angles
+        self._label = affine.label
+        self._ignores_infinite = ignores_infinite
+        self._largest = INFINITE if affine.matrix.shape[1] > len(x) else ops.total(affine.cov.diagonal().tolist())
+
+    def _require_finite(self, source: Source | None = None) -> None:
+        largest = self._largest if source is None else source.lift(self._largest)
+        message = (
+            f"{self._label} has an infinite variance, so there is no law to draw from or to weigh by; give a finite"
+            " one, or use smc.KalmanFilter or smc.RaoBlackwellFilter, which give the limit"
+        )
+        ops.require(np.logical_not(largest > FINITE_BELOW), 0.0, ParameterError, message)
+
+    def moments(self) -> Moments:
+        self._require_finite()
+        return super().moments()
 
     def draw(self, source: Source) -> list[Value]:
-        return self.from_noise([source.normal() for _ in range(self.size)])
+        return self.from_noise(source, [source.normal() for _ in range(self.size)])
 
-    def from_noise(self, noise: Sequence[Value]) -> list[Value]:
+    def from_noise(self, source: Source, noise: Sequence[Value]) -> list[Value]:
+        self._require_finite(source)
         values = [weighted_sum(row, noise, mean) for row, mean in zip(self.factor, self.centre, strict=True)]
         return [ops.wrap(value) if angle else value for value, angle in zip(values, self._angles, strict=True)]
 
     def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
-        return super().log_density(values, present, angles or self._angles)
+        log_density = super().log_density(values, present, angles or self._angles)
+        if not self._ignores_infinite:
+            self._require_finite()
+            return log_density
+        for k, variance in enumerate(self.cov.diagonal().tolist()):
+            if type(variance) is Symbol or variance > FINITE_BELOW:
+                ignored = (variance > FINITE_BELOW) & (True if present is None else present[k])
+                log_density = log_density + ops.where(ignored, 0.5 * math.log(math.tau * INFINITE), 0.0)
+        return log_density
 
     @property
     def circular(self) -> list[bool]:
@@ -71,7 +101,7 @@ class InMode(DistributionInternals):
 
     def draw(self, source: Source) -> list[Value]:
         noise = [source.normal() for _ in range(self.size)]
-        return self._each([part.from_noise(noise) for part in self.parts])
+        return self._each([part.from_noise(source, noise) for part in self.parts])
 
     def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
         return pick(self.mode, [part.log_density(values, present, angles) for part in self.parts])

@@ -151,6 +151,18 @@ class SwitchingInternals(ParticleInternals[SwitchingLinear]):
         return self.model._labels
 
     @property
+    def given_rows(self) -> int:
+        return self.model.given_rows
+
+    @property
+    def has_infinite_constant(self) -> bool:
+        return self.traceable and any(mode.internals.has_infinite_constant for mode in self.modes)
+
+    def is_constant(self, which: str) -> bool:
+        """Whether no mode's map of that kind depends on the step."""
+        return self.traceable and all(mode.internals.is_constant(which) for mode in self.modes)
+
+    @property
     def constant_switch(self) -> np.ndarray | None:
         return self.model._constant_switch
 
@@ -170,13 +182,21 @@ class SwitchingInternals(ParticleInternals[SwitchingLinear]):
         return _switch_matrix(self.model.switch(step), self.labels) if known is None else known  # type: ignore[attr-defined]
 
     def maps(self, which: str, step: Step, size: int | None) -> list[Affine]:
-        """Each mode's "start", "move" into the step's row, or "sensor" at it, for a state of that size."""
+        """Each mode's "start", "move" into the step's row, or "sensor" at it, for a state of that size.
+
+        A `CalledMode` stands for its own.
+        """
         maps = [self.mode_map(k, which, step, size) for k in range(len(self.modes))]
-        self.model._same_size([len(one.cov) for one in maps], "observation" if which == "sensor" else "state")
+        self.model._same_size(
+            [len(one.cov) if isinstance(one, Affine) else None for one in maps],
+            "observation" if which == "sensor" else "state",
+        )
         return maps
 
     def mode_map(self, k: int, which: str, step: Step, size: int | None) -> Affine:
         mode = self.modes[k]
+        if isinstance(mode, CalledMode):
+            return mode  # type: ignore[return-value]
         made = mode._map(which, step, size or mode._size, self.labels[k])
         if not self.model.angles or mode.angles:
             return made
@@ -255,14 +275,19 @@ def _switch_matrix(value: Any, labels: Sequence[str]) -> np.ndarray:
     return np.array(rows, matrix.dtype)
 
 
+def reachable(switch: np.ndarray) -> np.ndarray:
+    """`(M, M)`: whether mode j can follow mode i, after one or more switches."""
+    steps = switch > 0
+    return steps @ np.linalg.matrix_power(steps | np.eye(len(steps), dtype=bool), len(steps))  # type: ignore[no-any-return]
+
+
 def _stationary(switch: np.ndarray | None, count: int) -> np.ndarray:
     """By state reduction (Grassmann, Taksar and Heyman, 1985), which never subtracts and so keeps rare modes exact."""
     if count == 1:
         return np.ones(1)
     if switch is None:
         raise ParameterError("switch depends on the step, so it has no stationary law; give initial_probabilities.")
-    reach = np.linalg.matrix_power((switch > 0) | np.eye(count, dtype=bool), count)
-    if not reach.all():
+    if not reachable(switch).all():
         raise ParameterError("With this switch some modes cannot be reached from others; give initial_probabilities.")
     rates, shares = np.array(switch), np.ones(count)
     for k in range(count - 1, 0, -1):

@@ -150,7 +150,7 @@ class Heading(smc.ConditionallyLinear):
 
 @pytest.mark.parametrize("small", [True, False], ids=["unrolled", "looped"])
 def test_a_sampled_angle(small, monkeypatch):
-    monkeypatch.setattr("smc.filters.rao_blackwell.conditional.is_small", lambda *sizes: small)
+    monkeypatch.setattr("smc.filters.rao_blackwell.conditional.unrolls", lambda *sizes, **_: small)
     parts = {"F": np.array([[1, 1], [0, 1]]), "Q": np.diag([4e-4, 1e-4]), "H": np.eye(1, 2), "R": np.array([[1e-3]])}
     y = np.array([[3.12], [3.17], [3.26]])
     exact = kalman(parts | {"initial_mean": np.array([3.1, 0.05]), "initial_cov": np.diag([4e-4, 1e-3])}, y)
