@@ -115,9 +115,17 @@ def _measurement(error: NoisyMap, diffuse: bool) -> Measurement:
     return factored.sensor_from(error, count, diffuse)  # type: ignore[no-any-return]
 
 
+@native.jit(inner=True)
+def _has_zero(variances: np.ndarray) -> bool:
+    found = False
+    for variance in variances:
+        found |= variance <= 0.0
+    return found
+
+
 @native.jit
 def _advance(beliefs: Columns, target: np.ndarray, places: np.ndarray, evidence: np.ndarray, moves: Stacked,
-             errors: Stacked, angles: np.ndarray, is_first: bool, allow_infinite: bool) -> int:  # fmt: skip
+             errors: Stacked, angles: np.ndarray, is_first: bool, may_be_diffuse: bool) -> int:  # fmt: skip
     """Step the particles at `places`. A map with no rows is passed over, and so is a target with none."""
     size = moves.matrix.shape[2] if is_first else len(angles)
     for place in places:
@@ -129,11 +137,12 @@ def _advance(beliefs: Columns, target: np.ndarray, places: np.ndarray, evidence:
             if not proper:
                 return _BAD_SENSOR
             n_ignored = factored.count_infinite(error.variances)
-            sensor = _measurement(error, allow_infinite)
+            sensor = _measurement(error, may_be_diffuse)
         belief = _load(beliefs.cloud, beliefs.parents[place], size, is_first)
-        diffuse = factored.count_infinite(belief.scales) + factored.count_infinite(move.variances) > 0.0
-        if (diffuse or n_ignored > 0.0) and not allow_infinite:
+        n_infinite = factored.count_infinite(belief.scales) + factored.count_infinite(move.variances)
+        if n_infinite + n_ignored > 0.0 and not may_be_diffuse:
             return _INFINITE
+        diffuse = may_be_diffuse and (n_infinite > 0.0 or _has_zero(belief.scales) or _has_zero(error.variances))
 
         if len(move.offset):
             belief = factored.predict(belief, move, diffuse)

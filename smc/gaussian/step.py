@@ -72,6 +72,7 @@ class KalmanStep(ABC, Generic[Beliefs]):
     """The step under each mode of `maps`, for beliefs that lie in `slots`. `angles` flags the states to wrap.
 
     Only a `diffuse` step can take infinite variances, whether in the maps or left in the beliefs by earlier rows.
+    It also keeps a variance of 0 free of round-off, so that an observation with no density is seen to have none.
     """
 
     def __init__(self, step: Step, maps: RowMaps, slots: Slots, angles: Sequence[bool], diffuse: bool = False) -> None:

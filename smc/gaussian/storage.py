@@ -61,6 +61,10 @@ class Slots(NamedTuple):
         factors = [belief.scales[i] if i == j else belief.lower[i, j] for i, j in places]
         return [plain(entry) for entry in (*belief.mean, *(_packed_cov(belief) if self.stores_cov else ()), *factors)]
 
+    def write(self, lane: Lane, port: int, belief: Belief) -> None:
+        for row, value in enumerate(self.entries(belief), self.sampled):
+            lane.write(port, row, value)
+
     def live_cov(self, lane: Lane) -> list[Value]:
         """The packed covariance of the live cloud's particle, for a layout's `derived`."""
         return _packed_cov(self.read(lambda row: lane.read(TARGET, row)))

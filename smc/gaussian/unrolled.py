@@ -173,8 +173,7 @@ class Unrolled(KalmanStep[Belief]):
         return belief
 
     def write(self, port: int, belief: Belief) -> None:
-        for row, value in enumerate(self.slots.entries(belief), self.slots.sampled):
-            self.lane.write(port, row, value)
+        self.slots.write(self.lane, port, belief)
 
     def advance(self, belief: Belief, mode: Value = 0.0, idle: Value = False) -> tuple[Belief, Evidence]:
         evidence = Evidence()

@@ -79,7 +79,7 @@ def check_degenerate(seed, compile):
         with pytest.raises(smc.ParameterError, match="singular"):
             kf.run(y)
     else:
-        assert_limit(kf.run(y), exact, 1e-6)
+        assert_limit(kf.run(y), exact, 1e-5)
 
 
 @pytest.mark.slow

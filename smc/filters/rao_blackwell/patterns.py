@@ -14,7 +14,7 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
 from smc.compiler.runtime.lanes import Lane
 from smc.model.linear import LinearGaussian, SwitchingLinear
-from smc.model.linear.affine import Affine
+from smc.model.linear.affine import Affine, is_regular
 from smc.model.step import Step
 from smc.timeline import FIRST, MOVE, Situation
 
@@ -37,7 +37,7 @@ class Pattern:
         stacks.update({} if shares is None else {("shares", 1): np.atleast_2d(shares)})
         self._kinds = {place: _kinds(stack, place[1]) for place, stack in stacks.items()}
         self._values = np.concatenate([[], *(stack[self._kinds[place] == _FREE] for place, stack in stacks.items())])
-        self.regular = "sensor" not in maps or _all_regular(stacks["sensor", 2])
+        self.regular = "sensor" not in maps or is_regular(stacks["sensor", 2])
         self._traced: dict[tuple[str, int], np.ndarray] = {}
 
     def kernel(self, body: Callable[[Lane, Pattern, Step], None], situation: Situation, purpose: Hashable) -> Kernel:
@@ -103,14 +103,3 @@ def _filled(kinds: np.ndarray, part: int, symbols: Iterator[Value]) -> np.ndarra
         before = stack[place[0] - 1, *place[1:]]
         stack[place] = next(symbols) if kind == _FREE else before if kind == _AS_BEFORE else float(kind == _ONE)
     return np.where(np.tri(kinds.shape[1], dtype=bool), stack, stack.transpose(0, 2, 1)) if part == 2 else stack
-
-
-def _all_regular(covs: np.ndarray) -> bool:
-    """Whether all are clearly positive definite, so that no innovation can be singular."""
-    variances = covs.diagonal(0, 1, 2)
-    if not (variances > 1e-280).all():
-        return False
-    if np.count_nonzero(covs) == variances.size:
-        return True
-    scale = np.sqrt(variances)
-    return bool(np.linalg.eigvalsh(covs / scale[:, None] / scale[:, :, None]).min() > 1e-10)

@@ -54,7 +54,7 @@ class KalmanRecipe(Recipe):
 
     slots: Slots
     angles: Sequence[bool]  # of the linear states
-    diffuse = False  # whether an infinite variance has been met, so that the slower, diffuse step is needed
+    diffuse = False  # whether the slower, diffuse step is needed: once an infinite variance is met, it stays so
     has_gaussians = True
 
     def _layout(

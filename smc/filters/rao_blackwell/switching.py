@@ -61,7 +61,7 @@ class SwitchingRecipe(KalmanRecipe):
         # A filterpy filter's update may use what its predict left behind, so the two are never parted.
         self.looks_ahead = self.proposal != "prior" or not model.internals.traceable
         self.can_collapse = self.proposal != "enumerate"
-        self.diffuse = model.internals.has_infinite_constant
+        self.diffuse = model.internals.is_degenerate
 
     @property
     def advice(self) -> str:  # type: ignore[override]

@@ -93,6 +93,17 @@ def as_covariance(value: Any, name: str) -> np.ndarray:
     return array
 
 
+def is_regular(covs: np.ndarray) -> bool:
+    """Whether covariances of floats, `(..., p, p)`, are all clearly positive definite."""
+    variances = covs.diagonal(0, -2, -1)
+    if not (variances > 1e-280).all():
+        return False
+    if np.count_nonzero(covs) == variances.size:
+        return True
+    scale = np.sqrt(variances)
+    return bool(np.linalg.eigvalsh(covs / scale[..., None] / scale[..., None, :]).min() > 1e-10)
+
+
 def as_vector(array: np.ndarray, size: int, name: str, reason: str) -> np.ndarray:
     """`array` with shape `(size,)`. A column serves, and so does one number for all."""
     if array.ndim == 0:

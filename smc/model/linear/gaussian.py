@@ -19,6 +19,7 @@ from smc.model.linear.affine import (
     as_matrix,
     as_vector,
     is_number,
+    is_regular,
     numbers,
     weighted_sum,
 )
@@ -158,9 +159,17 @@ class LinearInternals(ParticleInternals[LinearGaussian]):
         return [self.model]
 
     @property
-    def has_infinite_constant(self) -> bool:
-        constants = self.model._constants
-        return any(constants[name].max() > FINITE_BELOW for name in _COVARIANCES if name in constants)
+    def is_degenerate(self) -> bool:
+        """Whether the constant parts show an infinite variance, or that a reading may have no variance at all."""
+        known = self.model._constants
+        if any(known[name].max() > FINITE_BELOW for name in _COVARIANCES if name in known):
+            return True
+        if "R" not in known or is_regular(R := np.atleast_2d(known["R"])):
+            return False
+        if "sensor" not in self.constant_maps or "Q" not in known:
+            return True
+        H = self.constant_maps["sensor"].matrix
+        return not is_regular(H @ np.atleast_2d(known["Q"]) @ H.T + R)
 
     @property
     def constant_maps(self) -> dict[str, Affine]:

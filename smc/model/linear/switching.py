@@ -155,8 +155,8 @@ class SwitchingInternals(ParticleInternals[SwitchingLinear]):
         return self.model.given_rows
 
     @property
-    def has_infinite_constant(self) -> bool:
-        return self.traceable and any(mode.internals.has_infinite_constant for mode in self.modes)
+    def is_degenerate(self) -> bool:
+        return self.traceable and any(mode.internals.is_degenerate for mode in self.modes)
 
     def is_constant(self, which: str) -> bool:
         """Whether no mode's map of that kind depends on the step."""
