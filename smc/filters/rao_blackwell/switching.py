@@ -27,6 +27,7 @@ from smc.compiler.runtime.lanes import Lane
 from smc.engine.extension import native_kernel
 from smc.engine.recipe import Layout, Watch
 from smc.engine.registers import LEVEL, SCRATCH, SOURCE, STATE, TARGET
+from smc.engine.registry import RESAMPLING
 from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Tally
 from smc.errors import spell
 from smc.filters.rao_blackwell.lost_modes import LostModes, losable_modes
@@ -83,7 +84,7 @@ class SwitchingRecipe(KalmanRecipe):
         then = [*self._trying_lost_modes(situation, layout), *self._weighing(situation, layout)]
         if self.proposal == "enumerate":
             children = Apply(self._own(self._branch, situation, layout), count=layout.capacity)
-            return Plan([children, *then, Hook(native_kernel(prune), purpose=1)])
+            return Plan([children, *then, Hook(native_kernel(prune), purpose=RESAMPLING)])
         stages = [Apply(self._own(self._advance, situation, layout)), *then]
         return Plan([*stages, Resample()] if self.n_modes > 1 else stages)
 
