@@ -70,7 +70,7 @@ class Processes(Threads):
 class DaskCluster(Processes):
     """Jobs on Dask, by its own futures: those of `get_executor` never finish if a lost result cannot be made again."""
 
-    def __init__(self, function: Callable[[Any], Any], client: Client) -> None:
+    def __init__(self, function: Callable[[Any], Any], client: Any) -> None:
         if client.asynchronous or client.status != "running":
             state = "asynchronous" if client.status == "running" else client.status
             raise ArgumentError(f"The Dask client is {state}; give a plain Client that is running.")

@@ -13,7 +13,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from smc.errors import SMCWarning
 
@@ -41,7 +41,7 @@ _FILTER = ("always", None, _JobWarning, None, 0)
 class _Hook(NamedTuple):
     usual: Callable[..., None]
 
-    def __call__(self, message: Warning | str, category: type[Warning], *place: object, **options: object) -> None:
+    def __call__(self, message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
         heard = _heard.get()
         if heard is None:
             self.usual(message, category, *place, **options)
@@ -57,7 +57,7 @@ def listening() -> Iterator[list[Heard]]:
     with _lock:
         _listeners.append(threading.get_ident())
         if not isinstance(warnings.showwarning, _Hook):
-            warnings.showwarning = _Hook(warnings.showwarning)
+            warnings.showwarning = _Hook(warnings.showwarning)  # type: ignore[assignment]
         if warnings.filters[:1] != [_FILTER]:
             warnings.simplefilter("always", _JobWarning)
     try:

@@ -14,7 +14,6 @@ from smc.batch.jobs import run_jobs
 from smc.data import Data
 from smc.errors import ArgumentError, DataError
 from smc.filters.base import Filter, checked_filter, fresh
-from smc.timeline import read_rows
 from smc.timeline.values import is_pandas
 
 Job = tuple[int, Any, dict[str, Any]]  # its position, its record, and its times, inputs and sensors
@@ -52,30 +51,29 @@ def run_many(pf: Filter, records: Any, executor: Executor = None, *, task: Calla
     }
     # When the records keep every core busy, threads within a filter would only get in each other's way.
     crowded = pf.internals.options.get("threads", 1) is None and len(jobs) >= arguments.cores()
-    recipe = fresh(pf, seed=seed, **({"threads": 1} if crowded else {}))
-    work = _Work(recipe, task or type(pf).run, options)
+    template = fresh(pf, seed=seed, threads=1) if crowded else fresh(pf, seed=seed)
+    work = _Work(template, task or type(pf).run, options)
     return run_jobs(work, jobs if isinstance(records, Mapping) else list(jobs.values()), executor, unit="record")
 
 
 class _Work:
     """The task, as a function of one job."""
 
-    def __init__(self, recipe: Filter, task: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._recipe, self._task, self._options = recipe, task, options
+    def __init__(self, template: Filter, task: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._template, self._task, self._options = template, task, options
         self._idle: list[Filter] = []  # filters that have run a record; tracing anew costs more than a short track
 
     def __call__(self, job: Job) -> Any:
         position, record, parts = job
-        key = arguments.key_from(self._recipe.internals.key, position)
+        key = arguments.key_from(self._template.internals.key, position)
         if self._task is not Filter.run:
-            return self._task(fresh(self._recipe, seed=key), record, **parts, **self._options)
-        rows = read_rows(record, **parts)
+            return self._task(fresh(self._template, seed=key), record, **parts, **self._options)
         try:
             pf = self._idle.pop()
         except IndexError:
-            pf = fresh(self._recipe)
+            pf = fresh(self._template)
         pf.internals.reset(arguments.key_from(key))
-        result = pf.internals.run(rows, **self._options)
+        result = pf.run(record, **parts, **self._options)
         self._idle.append(pf)
         return result
 

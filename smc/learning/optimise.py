@@ -142,7 +142,7 @@ class Climb:
     def _evolve(self) -> None:
         """Run an evolution strategy until its generations lie near their top and have stopped rising."""
         d = len(self.point)
-        strategy, patience = Strategy(self.point, 2 * self.widths, self._rng), 3 + d // 2
+        strategy, patience = CMAES(self.point, 2 * self.widths, self._rng), 3 + d // 2
         medians: list[float] = []
         noises: list[float] = []
         while True:
@@ -163,8 +163,13 @@ def _stalled(heights: list[float], patience: int, gain: float) -> bool:
     return len(heights) > patience and max(heights[-patience:]) <= max(heights[:-patience]) + gain
 
 
-class Strategy:
-    """The covariance matrix adaptation evolution strategy (Hansen and Ostermeier, 2001), which maximises."""
+class CMAES:
+    """The covariance matrix adaptation evolution strategy (Hansen and Ostermeier, 2001), which maximises.
+
+    A generation is 8 + d draws from N(mean, sigma^2 C), in units of `scales`. The mean moves to a weighted average of
+    the better half. C learns from their steps and from `_path`, a running average of the mean's own steps; sigma grows
+    if `_sigma_path`, the same average in whitened units, is longer than chance would make it.
+    """
 
     def __init__(self, mean: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> None:
         d = len(mean)
@@ -172,7 +177,8 @@ class Strategy:
         ranks = np.log((self._size + 1) / 2 / np.arange(1, self._size // 2 + 1))
         self._weights = ranks / ranks.sum()
         self._parents = 1 / float(self._weights @ self._weights)
-        self._cov, self._sigma, self._path, self._stride = np.eye(d), 1.0, np.zeros(d), np.zeros(d)
+        self._cov, self._sigma = np.eye(d), 1.0
+        self._path, self._sigma_path = np.zeros((2, d))
 
     def ask(self) -> np.ndarray:
         """A generation, `(size, d)`."""
@@ -191,10 +197,11 @@ class Strategy:
         steps = self._steps[best]
         self.mean = self.mean + self._sigma * self._scales * (weights @ steps)
         pace, memory = (parents + 2) / (d + parents + 5), (4 + parents / d) / (d + 4 + 2 * parents / d)
-        self._stride += math.sqrt(pace * (2 - pace) * parents) * (weights @ self._normals[best]) - pace * self._stride
+        whitened = weights @ self._normals[best]
+        self._sigma_path += math.sqrt(pace * (2 - pace) * parents) * whitened - pace * self._sigma_path
         self._path += math.sqrt(memory * (2 - memory) * parents) * (weights @ steps) - memory * self._path
         one, many = 2 / ((d + 1.3) ** 2 + parents), 2 * (parents - 1.75 + 1 / parents) / ((d + 2) ** 2 + parents)
         news = one * np.outer(self._path, self._path) + many * (steps.T * weights) @ steps
         self._cov = (1 - one - many) * self._cov + news
         usual = math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d * d))
-        self._sigma *= math.exp(pace / (1 + pace) * (float(np.linalg.norm(self._stride)) / usual - 1))
+        self._sigma *= math.exp(pace / (1 + pace) * (float(np.linalg.norm(self._sigma_path)) / usual - 1))

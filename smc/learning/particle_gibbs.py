@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -27,7 +28,7 @@ from smc.mcmc.driver import Draws
 from smc.mcmc.random_walk import ChainState, RandomWalk
 
 _PASSES = 2  # over the parameters, for each path
-_NUDGES = (1e-7, 1e-5, 1e-4)  # relative; the larger ones pass the round-off that a singular density forgives
+_NUDGES = np.logspace(-15, 0, 16)  # relative; a singular density forgives round-off, of a size that is not known here
 _CREEPING = 0.02  # an iteration's move, as a share of the posterior's rough standard deviation
 _HARMLESS = {  # the default of each option, and the value that the conditional filter has
     "proposal": ("bootstrap",),
@@ -146,22 +147,18 @@ class ParticleGibbs(ParameterChain):
             )
 
     def _is_pinned(self, k: int) -> bool:
-        """Whether the path rules out a change, either way, in parameter k that is too small for the data to notice."""
-        support = self.prior.space.support
-        free = support.to_line(self.start)
+        """Whether the path rules out a change, either way, in parameter k 100 times smaller than the data notice."""
+        free = self.prior.space.support.to_line(self.start)
+        either_way = np.outer([-1, 1], np.eye(len(free))[k]) * max(abs(free[k]), 1.0)
+        marginal = functools.partial(self.prior.log_posterior, log_likelihood=lambda theta: self.likelihood(theta, 0))
         for nudge in _NUDGES:
-            step = nudge * max(abs(free[k]), 1.0) * np.eye(len(free))[k]
-            sides = support.from_line(np.array([free - step, free + step]))
-            if all(self._log_joint(side) == -math.inf for side in sides):
-                return any(abs(self.likelihood(side, 0) - self.likelihood(self.start, 0)) < 0.01 for side in sides)
+            if all(self.prior.log_posterior(side, self._log_joint) == -math.inf for side in free + nudge * either_way):
+                return all(abs(marginal(side) - marginal(free)) < 1 for side in free + 100 * nudge * either_way)
         return False
 
     def remedy(self, points: np.ndarray) -> str | None:
         jumps = np.diff(self.prior.space.support.to_line(points), axis=1)
         creeping = np.sqrt((jumps**2).sum(axis=(0, 1))) < _CREEPING * self.spread * math.sqrt(jumps[..., 0].size)
-        if not creeping.any():
+        if not (names := ", ".join(np.array(self.prior.space.labels)[creeping])):
             return None
-        return (
-            f"A path of the states all but fixes {', '.join(np.array(self.prior.space.labels)[creeping])}, as when a"
-            " parameter enters a part of the model with little or no noise; use pmmh."
-        )
+        return f"A path of the states all but fixes {names}, as where the model has little or no noise; use pmmh."

@@ -88,10 +88,8 @@ class ParameterChain(Sampler):
             for _ in range(_TRIES if objective.count else 0):
                 yield climb.point + self.spread * self.rng.standard_normal((1, len(space)))
             yield from [space.support.to_line(self.start[None])] * (10 * _TRIES)
-            raise ArgumentError(
-                f"The start ({space.describe(self.start)}) has zero density in nearly every run; start"
-                " elsewhere, or use more particles."
-            )
+            place = f"The start ({space.describe(self.start)})"
+            raise ArgumentError(f"{place} has zero density in nearly every run; start elsewhere, or add particles.")
 
         self.begin(starts(), self.n_warmup - objective.count)
         return objective.count

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smc.errors import DataError
-from smc.mcmc.chains import Chains
+from smc.mcmc.chains import Chains, components
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,12 +74,7 @@ class Fit:
         import pandas as pd
 
         columns = self.parameters, self.standard_errors, self.monte_carlo_errors
-        rows = {
-            f"{name}{list(index) or ''}": [np.asarray(column[name])[index] for column in columns]
-            for name, value in self.parameters.items()
-            for index in np.ndindex(np.shape(value))
-        }
-        return pd.DataFrame.from_dict(rows, orient="index", columns=list(_FORMATS))
+        return pd.DataFrame(dict(zip(_FORMATS, map(components, columns), strict=True)), dtype=float)
 
     def to_json(self, fixed: Mapping[str, Any] | None = None) -> str:
         """What `save` writes. `fixed` defaults to the model's other fields, unless it came from `build`."""
@@ -96,7 +91,7 @@ class Fit:
             file.write(self.to_json())
 
     @staticmethod
-    def read_parameters(path: str | os.PathLike[str], model: Any = None) -> dict[str, Any]:
+    def read_parameters(path: str | os.PathLike[str], model: object = None) -> dict[str, Any]:
         """The values in a file that `save` wrote, or in a flat JSON object, for `model.replace(**values)`.
 
         With `model`, a file that was fitted to another class of model is refused.

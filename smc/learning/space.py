@@ -12,6 +12,7 @@ import numpy as np
 
 from smc.distributions import Distribution
 from smc.errors import ArgumentError, FieldError, ModelError, UnsupportedError, spell, suggestion
+from smc.mcmc.chains import components
 from smc.mcmc.support import Support
 from smc.model.base import BaseModel
 
@@ -32,7 +33,7 @@ class Space:
         self.shapes = {name: part[0].shape for name, part in parts.items()}
         given, low, high = (np.concatenate([part[k].ravel() for part in parts.values()]) for k in range(3))
         self.support, self.bounded = Support(low, high), np.isfinite(low) | np.isfinite(high)
-        self.labels = [f"{name}{list(i) or ''}" for name, shape in self.shapes.items() for i in np.ndindex(shape)]
+        self.labels = list(components({name: part[0] for name, part in parts.items()}))
         edges = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         self.slices = dict(zip(self.shapes, map(slice, edges, edges[1:]), strict=False))
         self.start = self._inside(given)

@@ -24,6 +24,16 @@ _FORMATS = {"mean": ".5g", "sd": ".4g", "2.5%": ".4g", "50%": ".4g", "97.5%": ".
             "ess": ".0f", "rhat": ".3f"}  # fmt: skip
 
 
+def components(values: Mapping[str, Any], n_leading: int = 0) -> dict[str, np.ndarray]:
+    """Each scalar of the named values, as "a" or "b[0]". The first `n_leading` axes are kept."""
+    arrays = {name: np.asarray(value) for name, value in values.items()}
+    return {f"{name}{list(i) or ''}": a[..., *i] for name, a in arrays.items() for i in np.ndindex(a.shape[n_leading:])}
+
+
+def _flat(statistic: dict[str, np.ndarray] | np.ndarray) -> np.ndarray:
+    return np.concatenate([np.ravel(v) for v in (statistic.values() if isinstance(statistic, dict) else [statistic])])
+
+
 class Chains:
     """Draws after warm-up.
 
@@ -42,6 +52,7 @@ class Chains:
             self._variables = dict(samples)
         elif names is not None:
             self._variables = dict(zip(names, np.moveaxis(samples, -1, 0), strict=True))
+        self._scalars = components(self._variables, n_leading=2)
         self.n_chains, self.n_draws = next(iter(self._variables.values())).shape[:2]
 
     def _each(self, statistic: Callable[[np.ndarray], Any]) -> Any:
@@ -74,31 +85,21 @@ class Chains:
         """The share of proposals that each chain took, `(chains,)`."""
         return self.stats["accepted"].mean(axis=1) if "accepted" in self.stats else np.ones(self.n_chains)
 
-    @functools.cached_property
-    def _scalars(self) -> dict[str, np.ndarray]:
-        return {
-            f"{name}{list(index) or ''}": draws[:, :, *index]
-            for name, draws in self._variables.items()
-            for index in np.ndindex(draws.shape[2:])
-        }
-
-    def _flat(self, statistic: Any) -> np.ndarray:
-        return np.concatenate([np.ravel(v) for v in (statistic.values() if type(statistic) is dict else [statistic])])
-
     def summary(self) -> pd.DataFrame:
         """A row for each component: mean, sd, quantiles, the mean's standard error, ESS and R-hat."""
         import pandas as pd
 
         quantiles = np.transpose([np.quantile(draws, [0.025, 0.5, 0.975]) for draws in self._scalars.values()])
-        checks = map(self._flat, (self.standard_error, self.ess, self.rhat))
-        columns = [self._flat(self.mean), self._flat(self.std), *quantiles, *checks]
+        mean, sd, *checks = map(_flat, (self.mean, self.std, self.standard_error, self.ess, self.rhat))
+        columns = [mean, sd, *quantiles, *checks]
         return pd.DataFrame(dict(zip(_FORMATS, columns, strict=True)), index=list(self._scalars))
 
     def problems(self) -> list[str]:
         """A sentence for each reason not to trust these draws."""
         if self.n_draws < diagnostics.FEWEST_DRAWS:
             return ["There are too few draws to judge."]
-        names, rhat, ess, found = list(self._scalars), self._flat(self.rhat), self._flat(self.ess), []
+        names, rhat, ess = list(self._scalars), _flat(self.rhat), _flat(self.ess)
+        found = []
         if "accepted" in self.stats and not self.acceptance_rate.all():
             found.append("A chain never moved; start it elsewhere, or give it a longer warm-up.")
         if rhat.max() > _HIGHEST_RHAT:

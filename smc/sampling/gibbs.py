@@ -18,7 +18,7 @@ from smc.mcmc.driver import Draws
 from smc.mcmc.random_walk import RandomWalk
 from smc.sampling.functions import generator
 from smc.sampling.metropolis import warmup_length
-from smc.sampling.target import PointFunction, Target
+from smc.sampling.target import ChainTarget, PointFunction
 
 
 def gibbs(conditionals: Mapping[Any, Any], start: ArrayLike, n_draws: int = 5000, n_chains: int = 4, seed: Any = None,
@@ -33,7 +33,7 @@ def gibbs(conditionals: Mapping[Any, Any], start: ArrayLike, n_draws: int = 5000
     in_order = choice(scan, "scan", ("systematic", "random")) == "systematic"
     rng = generator(seed)
     joint = (lambda x: 0.0) if log_density is None else log_density  # only walks need it
-    target = Target(joint, start, n_chains, names=names, compile=compile and log_density is not None)
+    target = ChainTarget(joint, start, n_chains, names=names, compile=compile and log_density is not None)
     blocks = _blocks(conditionals, target)
     n_warmup = warmup_length(n_warmup, max(map(len, blocks)))
     walks = not all(map(callable, conditionals.values()))
@@ -73,7 +73,7 @@ def gibbs(conditionals: Mapping[Any, Any], start: ArrayLike, n_draws: int = 5000
     return target.sample(sweep, n_draws, n_warmup, "gibbs")
 
 
-def _blocks(conditionals: Any, target: Target) -> list[list[int]]:
+def _blocks(conditionals: Any, target: ChainTarget) -> list[list[int]]:
     if not isinstance(conditionals, Mapping):
         raise ArgumentError("conditionals must be a dict, such as {0: draw_first, (1, 2): draw_others}.")
     places: dict[object, int] = {k: k for k in range(target.d)}

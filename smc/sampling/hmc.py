@@ -25,7 +25,7 @@ from smc.mcmc.driver import Draws
 from smc.mcmc.random_walk import ChainState, RandomWalk, metropolis_hastings
 from smc.mcmc.tuning import Tuner
 from smc.sampling.functions import Compiled, Function, agree, generator
-from smc.sampling.target import PointFunction, Target
+from smc.sampling.target import ChainTarget, PointFunction
 
 _LARGEST_DENSE = 20  # beyond this many components the mass matrix is diagonal
 _LARGEST_TAPE = 12_000  # a traced gradient saves so much that it is worth a longer wait for the compiler
@@ -51,7 +51,7 @@ def hamiltonian(log_density: PointFunction, start: ArrayLike, n_draws: int = 200
         raise ArgumentError(f"target_acceptance must lie strictly between 0 and 1; got {target_acceptance!r}.")
     n_warmup = whole(n_warmup, "n_warmup", 0)
     n_steps = None if n_steps is None else whole(n_steps, "n_steps")
-    target = Target(log_density, start, n_chains, bounds=bounds, names=names, compile=compile)
+    target = ChainTarget(log_density, start, n_chains, bounds=bounds, names=names, compile=compile)
     rng = generator(seed)
     n, d = target.n_chains, target.d
     flow = _Flow(target, gradient, compile)
@@ -80,7 +80,7 @@ def hamiltonian(log_density: PointFunction, start: ArrayLike, n_draws: int = 200
     return target.sample(trajectory, n_draws, n_warmup, "hamiltonian")
 
 
-def _scout(target: Target, rng: np.random.Generator) -> np.ndarray:
+def _scout(target: ChainTarget, rng: np.random.Generator) -> np.ndarray:
     """Each component's rough scale, from a short walk that also leaves a start where the slope is infinite."""
     n_moves = min(30 * target.d, 3000)
     walk = RandomWalk(np.ones(target.d), target.n_chains, n_moves, scouting=1.0)
@@ -106,7 +106,7 @@ def _trajectory(source: Source, force: mcmc.Force, momentum: list[Value], size: 
 class _Flow:
     """Leapfrog trajectories in the coordinates `z` of `origin + factor @ z`, in which the mass is 1."""
 
-    def __init__(self, target: Target, gradient: PointFunction | None, compile: bool) -> None:
+    def __init__(self, target: ChainTarget, gradient: PointFunction | None, compile: bool) -> None:
         self._target = target
         self._gradient = None
         d = target.d

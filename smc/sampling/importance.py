@@ -36,7 +36,10 @@ class ImportanceSample(Sample):
 def importance(
     log_density: Callable[[Any], Any], proposal: Any, *, n: int = 100_000, seed: Any = None
 ) -> ImportanceSample:
-    """`n` draws from `proposal`, weighted towards the target. Warns if the weights' variance looks infinite."""
+    """`n` draws from `proposal`, weighted towards the target. Warns if the weights' variance looks infinite.
+
+    With target p and proposal q the weights are w = p(x) / q(x), and a mean of f is sum(w f(x)) / sum(w).
+    """
     return _weighted(log_density, proposal, whole(n, "n", 2), generator(seed))
 
 

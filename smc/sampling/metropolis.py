@@ -16,7 +16,7 @@ from smc.errors import ArgumentError
 from smc.mcmc.chains import Chains
 from smc.mcmc.random_walk import RandomWalk, metropolis_hastings, random_walk_step
 from smc.sampling.functions import AnyDistribution, generator
-from smc.sampling.target import PointFunction, Target
+from smc.sampling.target import ChainTarget, PointFunction
 
 Update = Callable[[], np.ndarray]  # moves the chains, and gives which of them accepted
 
@@ -34,7 +34,7 @@ def metropolis(log_density: PointFunction, start: ArrayLike, n_draws: int = 5000
     """
     if proposal is not None and (bounds is not None or step_size is not None):
         raise ArgumentError("bounds and step_size shape the random walk, which proposal replaces; give only one.")
-    target = Target(log_density, start, n_chains, bounds=bounds, names=names, compile=compile)
+    target = ChainTarget(log_density, start, n_chains, bounds=bounds, names=names, compile=compile)
     rng = generator(seed)
     n_warmup = warmup_length(n_warmup, target.d)
     if proposal is not None:
@@ -52,14 +52,14 @@ def warmup_length(n_warmup: int | None, d: int) -> int:
     return max(1000, min(250 * d, 25_000)) if n_warmup is None else whole(n_warmup, "n_warmup", 0)
 
 
-def _fixed_walk(target: Target, step_size: ArrayLike, rng: np.random.Generator) -> Update:
+def _fixed_walk(target: ChainTarget, step_size: ArrayLike, rng: np.random.Generator) -> Update:
     sizes, shape = np.asarray(step_size), target.state.points.shape
     if sizes.dtype.kind not in "iuf" or sizes.shape not in ((), shape[1:]) or not (sizes > 0).all():
         raise ArgumentError(f"step_size must be a positive number, or one for each component; got {sizes}.")
     return lambda: random_walk_step(target.state, target.evaluate, sizes * rng.standard_normal(shape), rng)[0]
 
 
-def _hastings(target: Target, proposal: Any, rng: np.random.Generator) -> Update:
+def _hastings(target: ChainTarget, proposal: Any, rng: np.random.Generator) -> Update:
     state = target.state
     independent = hasattr(proposal, "rvs") or not callable(proposal)  # SciPy's distributions can be called
 

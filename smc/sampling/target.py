@@ -23,7 +23,7 @@ from smc.sampling.functions import LogDensity
 PointFunction = Callable[[Any], Any]  # a user's, of a number or a vector
 
 
-class Target(Sampler):
+class ChainTarget(Sampler):
     """A user's log density, as one of free points `(n, d)`, on which the bounds are out of reach.
 
     `state` is where the chains stand, and `sample` is given the Markov kernel that moves it.

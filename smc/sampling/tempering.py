@@ -199,9 +199,7 @@ def anneal(objective: Callable[[Any], Any], bounds: Any, *, n_particles: int = 1
     goal = tolerance * min(spread(), 1.0)
     while spread() > goal + 1e-14 * abs(score.least):
         if len(cloud.powers) > _MOST_STAGES or cloud.powers[-1] > 1e250:
-            message = (
-                f"The cloud has not settled (spread {spread():.3g}); raise tolerance, or check for a pole or noise."
-            )
+            message = f"The cloud has not settled (spread {spread():.3g}); raise tolerance, or look for poles or noise."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             break
         cloud.cool(math.inf)

@@ -62,6 +62,7 @@ def client(expected):
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("method", [m for m in ("fork", "spawn") if m in multiprocessing.get_all_start_methods()])
+@pytest.mark.slow
 def test_a_process_pool_gives_the_same_numbers(expected, method):
     with ProcessPoolExecutor(2, multiprocessing.get_context(method)) as pool:
         assert numbers(smc.run_many(notebook_filter(), SOME, pool)) == expected[:40]
@@ -73,6 +74,7 @@ def test_a_process_pool_gives_the_same_numbers(expected, method):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.slow
 def test_a_broken_pool_keeps_what_was_finished():
     with ProcessPoolExecutor(1) as pool, pytest.raises(smc.BatchError, match="BrokenProcessPool") as caught:
         run_jobs(lambda job: os._exit(1) if job == 50 else job, range(100), pool)
@@ -80,6 +82,7 @@ def test_a_broken_pool_keeps_what_was_finished():
     assert 50 in caught.value.errors
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_numbers_and_each_worker_compiles_once(client, expected):
     def work(filter, y):
         from smc.compiler.backend import jit
@@ -96,6 +99,7 @@ def test_a_cluster_gives_the_same_numbers_and_each_worker_compiles_once(client, 
     assert len({(pid, kernels) for _, pid, kernels in found}) == len(pids)
 
 
+@pytest.mark.slow
 def test_a_module_that_the_workers_lack_is_named(client, monkeypatch):
     module = types.ModuleType("only_here")
     exec("def double(x): return 2 * x", vars(module))
@@ -104,6 +108,7 @@ def test_a_module_that_the_workers_lack_is_named(client, monkeypatch):
         run_jobs(module.double, [1, 2], client)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_nothing(client, expected, tmp_path):
     marker, fatal = tmp_path / "killed", TRACKS["track 500"][0]
 
@@ -119,6 +124,7 @@ def test_a_worker_killed_midway_changes_nothing(client, expected, tmp_path):
     assert numbers(results.values()) == expected
 
 
+@pytest.mark.slow
 def test_a_cluster_with_no_workers_is_reported_and_its_jobs_can_be_cancelled(monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr("smc.batch.jobs._PATIENCE", 0.1)

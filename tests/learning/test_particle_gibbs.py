@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::smc.errors.ConvergenceWarning")
 BRIEF = {"n_draws": 6, "n_warmup": 6, "n_chains": 1}
 
 
+@pytest.mark.slow
 def test_three_particles_give_the_exact_joint_law_of_parameters_and_paths():
     pf = smc.ParticleFilter(Shifted(), 3, seed=0)
     posterior = smc.particle_gibbs(pf, SHIFTED, prior={"shift": Normal(0, 1)}, n_draws=1000, n_warmup=40, n_chains=1,
@@ -29,6 +30,7 @@ def test_three_particles_give_the_exact_joint_law_of_parameters_and_paths():
     assert_shifted_posterior(posterior, 0.11)
 
 
+@pytest.mark.slow
 def test_the_nile_posterior_matches_quadrature():
     pf, y = smc.ParticleFilter(Level(), 50, seed=0), NILE[15:40]
     posterior = smc.particle_gibbs(pf, y, prior=NILE_PRIOR, n_draws=1000, n_warmup=90, n_chains=1)
@@ -60,6 +62,7 @@ def test_plain_python_gives_the_same_draws():
     assert a.paths == pytest.approx(b.paths) and a.samples["shift"] == pytest.approx(b.samples["shift"])
 
 
+@pytest.mark.slow
 def test_a_switching_model_keeps_its_modes():
     pf = smc.ParticleFilter(two_means(-5, 5), 100, seed=0)
     posterior = smc.particle_gibbs(pf, [-5, -5, 5, 5], prior={"low": Normal(-5, 0.3), "high": Normal(5, 0.3)},
@@ -158,3 +161,37 @@ def test_options_that_are_not_used_are_named(option):
     with warnings.catch_warnings(record=True, action="always") as heard:
         assert np.array_equal(draws, run())
     assert not [warning for warning in heard if "does not use" in str(warning.message)]
+
+
+class Conveyor(smc.Model):
+    """Its noise is uniform, so a path allows only a window of drifts; or there is none, and a path allows one."""
+
+    noisy: bool = True
+    origin: float = 0.0
+    scale: float = 1.0
+    drift: float = 0.0
+
+    def initial(self, step):
+        return Normal(self.origin, self.scale)
+
+    def transition(self, x, step):
+        x = x + self.drift
+        return Uniform(x - self.scale, x + self.scale) if self.noisy else Dirac(x)
+
+    def observation(self, x, step):
+        return Normal(x, self.scale)
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_no_noise_is_told_from_bounded_noise_at_any_scale(seed):
+    rng = np.random.default_rng(seed)
+    scale, length = 10 ** rng.uniform(-6, 6), int(10 ** rng.uniform(0.7, 2.5))
+    origin, drift = scale * 10 ** rng.uniform(-2, 5), scale * 10 ** rng.uniform(-3, 3)
+
+    def run(model):
+        pf, y = smc.ParticleFilter(model, 20, seed=seed), model.simulate(length, seed=seed).observations
+        return smc.particle_gibbs(pf, y, prior={"drift": Normal(drift, scale)}, n_draws=1, n_warmup=0, n_chains=1)
+
+    assert run(Conveyor(True, origin, scale, drift)).n_draws == 1
+    with pytest.raises(smc.UnsupportedError, match="cannot move drift"):
+        run(Conveyor(False, origin, scale, drift))

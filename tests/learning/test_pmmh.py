@@ -29,6 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::smc.errors.ConvergenceWarning")
 BRIEF = {"n_draws": 30, "n_warmup": 60, "n_chains": 2}
 
 
+@pytest.mark.slow
 def test_the_nile_posterior_matches_quadrature_from_a_poor_start():
     pf = smc.ParticleFilter(Level(q=1, r=1), 300, seed=0)
     posterior = smc.pmmh(pf, NILE, prior=NILE_PRIOR, n_draws=1500, n_warmup=600, n_chains=2, executor=1)
@@ -37,6 +38,7 @@ def test_the_nile_posterior_matches_quadrature_from_a_poor_start():
     assert pf.n_steps == 0 and 0.3 < posterior.noise < 1.5 and posterior.paths is None
 
 
+@pytest.mark.slow
 def test_a_kalman_filter_with_build_and_a_start_from_the_prior():
     kf = smc.KalmanFilter(linear_level(1, 1))
     posterior = smc.pmmh(kf, NILE, prior=NILE_PRIOR, build=linear_level, n_draws=1200, n_warmup=400, n_chains=1, seed=0)
@@ -44,12 +46,14 @@ def test_a_kalman_filter_with_build_and_a_start_from_the_prior():
     assert posterior.noise == 0
 
 
+@pytest.mark.slow
 def test_few_particles_still_give_the_exact_joint_law_of_parameters_and_paths():
     pf = smc.ParticleFilter(Shifted(), 30, seed=0)
     posterior = smc.pmmh(pf, SHIFTED, prior=SHIFT, n_draws=2000, n_warmup=150, n_chains=1, keep_paths=True)
     assert_shifted_posterior(posterior, 0.1)
 
 
+@pytest.mark.slow
 def test_a_switching_model_keeps_its_modes():
     rb = smc.RaoBlackwellFilter(two_means(-5, 5), 20, seed=0)
     posterior = smc.pmmh(rb, [-5, -5, 5, 5], prior={"means": Normal([-5, 5], 0.3)}, keep_paths=True,
@@ -58,6 +62,7 @@ def test_a_switching_model_keeps_its_modes():
     assert (posterior.modes == [0, 0, 1, 1]).all()
 
 
+@pytest.mark.slow
 def test_where_the_data_say_nothing_the_prior_comes_back_and_no_model_is_built_outside_it():
     seen, prior = [], {"a": Beta(2, 5), "b": Mixture([0.3, 0.7], [Uniform(0, 1), Uniform(1.5, 2.5)])}
     posterior = smc.pmmh(smc.KalmanFilter(model := linear_level(1, 1)), [0.0], prior=prior, n_draws=3000, n_warmup=300,
@@ -67,6 +72,7 @@ def test_where_the_data_say_nothing_the_prior_comes_back_and_no_model_is_built_o
     assert_mean(posterior.samples["b"], 1.55, 0.06)
 
 
+@pytest.mark.slow
 def test_chains_differ_but_do_not_depend_on_the_executor_and_nothing_is_recompiled():
     def run(executor):
         pf = smc.ParticleFilter(Shifted(), 50, seed=3)
@@ -81,6 +87,7 @@ def test_chains_differ_but_do_not_depend_on_the_executor_and_nothing_is_recompil
 
 
 @pytest.mark.parametrize(("sampler", "calls"), [(smc.pmmh, 500), (smc.particle_gibbs, 500), (smc.pmmh, 30)])
+@pytest.mark.slow
 def test_ctrl_c_gives_the_draws_so_far(sampler, calls):
     def run(n_draws, interrupt_at):
         count = itertools.count()

@@ -13,7 +13,7 @@ from smc.errors import SMCError
 from smc.mcmc.support import Support
 from smc.sampling import gibbs, hamiltonian, metropolis
 from smc.sampling.hmc import _Flow
-from smc.sampling.target import Target
+from smc.sampling.target import ChainTarget
 from tests.sampling.checks import assert_calibrated, assert_moments
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -110,7 +110,7 @@ def test_all_gradients_give_one_trajectory(d):
     for compile in (True, False):
         for given_gradient in (None, gradient):
             bounds = [(0, 1), (0, None), *[(None, None)] * (d - 2)]
-            target = Target(log_density, np.full(d, 0.5), 4, bounds=bounds, compile=compile)
+            target = ChainTarget(log_density, np.full(d, 0.5), 4, bounds=bounds, compile=compile)
             flow = _Flow(target, given_gradient, compile)
             assert (flow.kernel is not None) == compile
             ends.append(np.column_stack(flow(target.state.points, momenta, factor, np.full(4, 0.2), 6)))
