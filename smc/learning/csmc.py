@@ -36,10 +36,14 @@ class GivenPathRecipe(ParticleRecipe):
     def __init__(self, model: BaseModel, n_particles: int, path: np.ndarray, *, compile: bool) -> None:
         super().__init__(model, n_particles, compile=compile)
         self.builder.warn = False
-        self._path = np.ascontiguousarray(path.T)
+        self._path, self._slot = path.T.copy(), np.zeros(1)
+
+    def follow(self, path: np.ndarray) -> None:
+        """Take another path for the next run, in the same memory."""
+        self._path[:], self._slot[:] = path.T, 0.0
 
     def ports(self, layout: Layout) -> dict[int, np.ndarray]:
-        return {PATH: self._path, SLOT: np.zeros(1)}
+        return {PATH: self._path, SLOT: self._slot}
 
     def _given(self, lane: Lane) -> list[Value]:
         """The path's state at the current row."""

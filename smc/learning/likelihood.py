@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from smc import arguments
-from smc.engine.recipe import Recipe
 from smc.engine.runner import Record
 from smc.errors import DataError, FieldError, ImpossibleObservationError, ModelError
 from smc.filters.base import Filter, fresh
-from smc.filters.core import FilterCore, FilterState
+from smc.filters.core import FilterCore
 from smc.learning.space import Space
 from smc.progress import Progress
 from smc.timeline import Rows, read_rows
@@ -44,10 +43,9 @@ class Likelihood:
         self.rows, self.space = rows, space
         self.n_failures, self.failure = 0, ""
         self._running: Filter | None = None
-        self._cores: dict[type[Recipe], FilterCore] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_running": None, "_cores": {}}
+        return vars(self) | {"_running": None}
 
     def filter_at(self, point: np.ndarray, seed: int) -> Filter:
         """A filter at the prior. Every call gives the same one, so a `Likelihood` serves one thread."""
@@ -55,13 +53,6 @@ class Likelihood:
         self._running.internals.reset(arguments.key_from(seed))
         self._running.internals.rebind(self.space.model_at(point))
         return self._running
-
-    def core_for(self, recipe: Recipe, seed: int = 0) -> FilterCore:
-        """Likewise for a bare recipe, with multinomial resampling. There is one for each class of recipe."""
-        core = self._cores.get(type(recipe)) or FilterCore(recipe, resampling="multinomial", threads=1)
-        core.set_state(FilterState(arguments.key_from(seed)))
-        core.set_recipe(recipe)
-        return self._cores.setdefault(type(recipe), core)
 
     def run(self, core: FilterCore, record: Record | None = None) -> float:
         """The log-likelihood from a filter that is at its prior."""

@@ -7,7 +7,8 @@ import functools
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from smc.distributions import Distribution
 from smc.engine.recipe import Layout
 from smc.errors import ArgumentError, ImpossibleObservationError, ModelError, SMCWarning, UnsupportedError
 from smc.filters.base import Filter, checked_filter
-from smc.filters.core import FilterCore, past_row
+from smc.filters.core import FilterCore, FilterState, past_row
 from smc.filters.particle import ParticleFilter
 from smc.learning.csmc import ConditionalRecipe, GivenPathRecipe, JointRecipe, lineage
 from smc.learning.likelihood import new_seed, read_record
@@ -68,6 +69,7 @@ def particle_gibbs(pf: Filter, y: Any, *, prior: Mapping[str, Distribution], n_d
                   seed=seed)  # fmt: skip
 
 
+@dataclass
 class ParticleGibbs(ParameterChain):
     """Andrieu, Doucet and Holenstein (2010), section 2.4.3. At theta and a path x of the states, `(T, d)`:
 
@@ -77,6 +79,11 @@ class ParticleGibbs(ParameterChain):
 
     method = "particle_gibbs"
     statistics = ("accepted", "lp", "renewed")
+
+    _filters: dict[type, tuple[FilterCore, np.ndarray]] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_filters": {}}
 
     def begin(self, starts: Iterator[np.ndarray], n_warmup: int) -> None:
         d = len(self.spread)
@@ -128,9 +135,19 @@ class ParticleGibbs(ParameterChain):
         return self.likelihood.guarded(lambda: self.likelihood.run(self._along_path(JointRecipe, 1, theta)), theta)
 
     def _along_path(self, kind: type[GivenPathRecipe], n: int, theta: np.ndarray, seed: int = 0) -> FilterCore:
-        compile = self.likelihood.pf.internals.options["compile"]
-        recipe = kind(self.prior.space.model_at(theta), n, self.path, compile=compile)
-        return self.likelihood.core_for(recipe, seed)
+        """A filter of `n` particles, at its prior. Each kind has one, which is traced again only where it must be."""
+        core, bound_to = self._filters.get(kind, (None, None))
+        if core is not None:
+            core.set_state(FilterState(arguments.key_from(seed)))
+        if core is None or not np.array_equal(theta, bound_to):
+            model = self.prior.space.model_at(theta)
+            if core is None or not core.take_floats(model):
+                recipe = kind(model, n, self.path, compile=self.likelihood.pf.internals.options["compile"])
+                core = core or FilterCore(recipe, resampling="multinomial", seed=seed, threads=1)
+                core.set_recipe(recipe)
+        self._filters[kind] = core, theta
+        cast(GivenPathRecipe, core.recipe).follow(self.path)
+        return core
 
     def check(self) -> None:
         try:

@@ -73,10 +73,11 @@ def test_where_the_data_say_nothing_the_prior_comes_back_and_no_model_is_built_o
 
 
 @pytest.mark.slow
-def test_chains_differ_but_do_not_depend_on_the_executor_and_nothing_is_recompiled():
+@pytest.mark.parametrize("sampler", [smc.pmmh, smc.particle_gibbs])
+def test_chains_differ_but_do_not_depend_on_the_executor_and_nothing_is_recompiled(sampler):
     def run(executor):
         pf = smc.ParticleFilter(Shifted(), 50, seed=3)
-        return smc.pmmh(pf, SHIFTED, prior=SHIFT, build=lambda shift: Shifted(shift), executor=executor, **BRIEF)
+        return sampler(pf, SHIFTED, prior=SHIFT, build=lambda shift: Shifted(shift), executor=executor, **BRIEF)
 
     usual, counts = run(None).samples["shift"], dict(jit.counts)
     assert not np.array_equal(*usual)
