@@ -10,15 +10,20 @@ from smc.sampling.hmc import hamiltonian
 from smc.sampling.importance import importance, importance_resampling
 from smc.sampling.markov_field import MarkovField
 from smc.sampling.metropolis import metropolis
+from smc.sampling.potts import Potts, Segmentation
 from smc.sampling.rejection import adaptive_rejection, rejection
+from smc.sampling.reversible_jump import Jumps, reversible_jump
 from smc.sampling.tempering import anneal, tempered
 
 __all__ = [
     "BayesNet",
     "Chains",
     "Estimate",
+    "Jumps",
     "MarkovField",
+    "Potts",
     "Sample",
+    "Segmentation",
     "adaptive_rejection",
     "anneal",
     "chernoff_sample_size",
@@ -33,6 +38,7 @@ __all__ = [
     "inverse_transform",
     "metropolis",
     "rejection",
+    "reversible_jump",
     "rhat",
     "standard_error",
     "tempered",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import graphlib
 import math
 import numbers
@@ -14,11 +15,12 @@ from smc.arguments import choice, require_memory, whole
 from smc.errors import ArgumentError, ImpossibleObservationError, ModelError, suggestion
 from smc.progress import Progress
 from smc.sampling import factors
+from smc.sampling.arc_reversal import reverse_arcs
 from smc.sampling.estimates import Estimate, warn_if_few
 from smc.sampling.functions import generator
 from smc.sampling.markov_field import CHUNK, Answer, BlockedGibbs, Graph, read_table
 
-_METHODS = ("likelihood_weighting", "rejection", "gibbs")
+_METHODS = ("likelihood_weighting", "rejection", "gibbs", "arc_reversal")
 _MOST_DRAWS = 10**9  # to reach a total weight
 
 
@@ -58,8 +60,9 @@ class BayesNet:
         """The distribution of a variable, or the joint one of a list of them, given the `evidence`, from `n` draws.
 
         `"rejection"` keeps the draws that agree with the evidence; `"likelihood_weighting"` imposes it and weighs
-        each draw (Fung and Chang, 1989); `"gibbs"` runs four chains (Pearl, 1987). With `total_weight`, the first two
-        ignore `n` and draw until the weights sum to that (Dagum and Luby, 1997).
+        each draw (Fung and Chang, 1989); `"gibbs"` runs four chains (Pearl, 1987); `"arc_reversal"` rewrites the
+        tables so that every draw agrees with the evidence, however unlikely that is. With `total_weight`, all but
+        Gibbs ignore `n` and draw until the weights sum to that (Dagum and Luby, 1997).
         """
         choice(method, "method", _METHODS)
         if total_weight is not None and (
@@ -74,9 +77,13 @@ class BayesNet:
             states, log_weights = _forward(graph, clamped, max(CHUNK // 16 // len(clamped), 4), rng)
             guesses = states[np.argsort(-log_weights - rng.gumbel(size=len(states)))[:4]]  # drawn by weight
             return BlockedGibbs(graph, clamped, rng).query(asked, n, list(guesses))
+        exact = None
+        if method == "arc_reversal":
+            graph, exact = reverse_arcs(graph, clamped)
         tally = _Tally(graph, asked, clamped, method == "rejection")
         tally.fill(n, rng) if total_weight is None else tally.fill_to(total_weight, rng)
-        return tally.answer()
+        answer = tally.answer()
+        return answer if exact is None else dataclasses.replace(answer, log_evidence=Estimate.exact(exact))
 
     def __repr__(self) -> str:
         laws = (f"P({name}{' | ' * bool(up)}{', '.join(map(str, up))})" for name, (up, _) in self._nodes.items())
@@ -159,7 +166,7 @@ class _Tally:
         if self.level == -math.inf:
             raise ImpossibleObservationError(
                 f"None of {self.n:,} draws agrees with the evidence, so it is impossible or very rare; check it, raise "
-                f"n, or use method={'likelihood_weighting' if self.rejecting else 'gibbs'!r}."
+                f"n, or use method={'likelihood_weighting' if self.rejecting else 'arc_reversal'!r}."
             )
 
     def answer(self) -> Answer:
@@ -168,6 +175,6 @@ class _Tally:
         total, squares = self.sums.sum(), self.squares.sum()
         p, ess = self.sums / total, total**2 / squares
         errors = np.sqrt(self.squares * (1 - p) ** 2 + (squares - self.squares) * p**2) / total
-        warn_if_few(ess, "raise n, or use method='gibbs'", 4)
+        warn_if_few(ess, "raise n, or use method='arc_reversal' or 'gibbs'", 4)
         evidence = Estimate(self.level + math.log(total / self.n), math.sqrt(max(1 / ess - 1 / self.n, 0.0)))
         return self.graph.answer(self.asked, self.clamped, p, errors, ess, self.n, evidence)

@@ -18,6 +18,7 @@ from smc.errors import ArgumentError, DegeneracyWarning
 from smc.sampling.functions import Function, generator
 
 FEWEST_EFFECTIVE = 10
+_ROUND_OFF = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -26,6 +27,11 @@ class Estimate:
 
     value: Any
     standard_error: Any
+
+    @classmethod
+    def exact(cls, value: float) -> Estimate:
+        """A value whose only error is round-off."""
+        return cls(value, _ROUND_OFF * max(abs(value), 1.0))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval that the central limit theorem gives."""

@@ -54,7 +54,7 @@ def _entry(tables: Any, factor: int, state: Any) -> int:
 
 
 @jit(inner=True, allocates=False, inline="always")
-def _pick(weights: Any, first: int, count: int, level: float) -> int:
+def pick(weights: Any, first: int, count: int, level: float) -> int:
     """Where the running sum passes `level`; never a weight of zero, whatever the round-off."""
     chosen = 0
     for k in range(count):
@@ -74,7 +74,7 @@ def forward(tables: Any, clamped: Any, uniforms: Any, states: Any, log_weights: 
             state[v] = max(clamped[v], 0)
             at = _entry(tables, v, state)
             if clamped[v] < 0:
-                state[v] = _pick(tables.values, at, tables.sizes[v], uniforms[i, v])
+                state[v] = pick(tables.values, at, tables.sizes[v], uniforms[i, v])
             else:
                 log_weight += tables.logs[at] if tables.values[at] > 0 else -math.inf
         log_weights[i] = log_weight
@@ -105,6 +105,6 @@ def sweeps(tables: Any, blocks: Any, blankets: Any, counts: Any, floor: float, s
             for joint in range(counts[b]):
                 weights[joint] = math.exp(weights[joint] - top)
                 total += weights[joint]
-            _assign(tables, blocks, b, _pick(weights, 0, counts[b], uniforms[i, b] * total), state)
+            _assign(tables, blocks, b, pick(weights, 0, counts[b], uniforms[i, b] * total), state)
         for v in range(len(state)):
             states[i, v] = state[v]

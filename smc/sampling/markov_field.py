@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from smc.arguments import require_memory, whole
+from smc.arguments import choice, require_memory, whole
 from smc.errors import ArgumentError, ConvergenceWarning, ImpossibleObservationError, ModelError, suggestion
 from smc.mcmc import diagnostics
 from smc.mcmc.chains import Chains
 from smc.progress import Progress
-from smc.sampling import factors
+from smc.sampling import factors, sequential
 from smc.sampling.estimates import Estimate
 from smc.sampling.factors import Factor
 from smc.sampling.functions import generator
@@ -25,6 +25,7 @@ CHUNK = 1 << 18  # numbers drawn at a time
 _LARGEST_BLOCK = 1024  # joint values
 _LARGEST_QUERY = 4096
 _QUERY_CHAINS, _BATCHES = 4, 100
+_FEWEST_PARTICLES = 20
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -222,12 +223,47 @@ class MarkovField:
         self._graph = Graph((scope, read_table(table, str(scope), len(scope))) for scope, table in pairs)
         self.variables = tuple(self._graph.places)
 
-    def query(
-        self, variable: Any, evidence: Mapping[Any, int] | None = None, *, n: int = 100_000, seed: Any = None
-    ) -> Answer:
-        """The distribution of a variable, or of a list of them, from about `n` Gibbs sweeps over four chains."""
-        asked = self._graph.asked(variable)
-        return BlockedGibbs(self._graph, self._graph.clamped(evidence), generator(seed)).query(asked, whole(n, "n"))
+    def query(self, variable: Any, evidence: Mapping[Any, int] | None = None, *, method: str = "gibbs",
+              n: int = 100_000, order: Iterable[Any] | None = None, seed: Any = None) -> Answer:  # fmt: skip
+        """The distribution of a variable, or the joint one of a list of them, given the `evidence`.
+
+        `"gibbs"` makes about `n` sweeps over four chains. `"sequential"` draws `n` particles as `log_partition` does.
+        """
+        graph = self._graph
+        asked, clamped = graph.asked(variable), graph.clamped(evidence)
+        if choice(method, "method", ("gibbs", "sequential")) == "gibbs":
+            if order is not None:
+                raise ArgumentError("order is for method='sequential'.")
+            return BlockedGibbs(graph, clamped, generator(seed)).query(asked, whole(n, "n"))
+        log_weights, values = self._sequential(clamped, order, n, asked, seed)
+        cells = np.ravel_multi_index(tuple(np.moveaxis(values, -1, 0)), graph.shape(asked))
+        p, errors, ess = sequential.shares(log_weights, cells, math.prod(graph.shape(asked)))
+        return graph.answer(asked, clamped, p, errors, ess, log_weights.size)
+
+    def log_partition(self, evidence: Mapping[Any, int] | None = None, *, n: int = 10_000,
+                      order: Iterable[Any] | None = None, seed: Any = None) -> Estimate:  # fmt: skip
+        """The log of the sum of the tables' product, over all states that agree with the `evidence`.
+
+        It is found by sequential importance sampling with `n` particles. The variables are drawn in `order`, or else
+        along a spanning tree. On a tree, and on a small or narrow field, the answer is exact.
+        """
+        return sequential.log_mean_weight(self._sequential(self._graph.clamped(evidence), order, n, [], seed)[0])
+
+    def _sequential(
+        self, clamped: np.ndarray, order: Iterable[Any] | None, n: int, asked: list[int], seed: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        graph, n = self._graph, whole(n, "n", _FEWEST_PARTICLES)
+        turns = sequential.tree_order(len(graph.sizes), [scope for scope, _ in graph.factors], clamped)
+        if order is not None:
+            if not isinstance(order, Iterable):
+                raise ArgumentError(f"order must be a list of the variables; got {order!r:.80}.")
+            given = [v for v in map(graph.place, order) if clamped[v] < 0]
+            if sorted(given) != sorted(turns):
+                absent = [self.variables[v] for v in set(turns) - set(given)]
+                fault = f"lacks {absent[0]!r}" if absent else "names one twice"
+                raise ArgumentError(f"order must list each variable that is not observed, once; it {fault}.")
+            turns = given
+        return sequential.SequentialSampler(graph.sizes, graph.factors, clamped, turns).run(n, asked, generator(seed))
 
     def sample(self, n_draws: int = 1000, evidence: Mapping[Any, int] | None = None, *, n_chains: int = 4,
                n_warmup: int = 500, seed: Any = None) -> Chains:  # fmt: skip
