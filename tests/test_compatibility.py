@@ -185,7 +185,7 @@ def test_each_pair_works_or_says_why_not(row, column, verdict):
     else:
         with pytest.raises(smc.SMCError) as refusal:
             attempt(row, column)
-        assert refusal.type is smc.UnsupportedError or f"proposal cannot be {column!r}" in str(refusal.value)
+        assert refusal.errisinstance(smc.UnsupportedError) or f"proposal cannot be {column!r}" in str(refusal.value)
 
 
 def test_the_tables_are_complete():

@@ -32,22 +32,8 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.native import overload
 from smc.gaussian import factored
 from smc.gaussian.entries import plain
-from smc.gaussian.factored import (
-    _TINY,
-    Angles,
-    Belief,
-    Measurement,
-    NoisyMap,
-    _inverse,
-    _loops,
-    _minus,
-    _new,
-    _one,
-    _plus,
-    _ratio,
-    _wrap,
-    _zero,
-)
+from smc.gaussian.factored import Angles, Belief, Measurement, NoisyMap
+from smc.gaussian.scalars import _TINY, _dot, _inverse, _loops, _minus, _new, _one, _plus, _ratio, _wrap, _zero
 
 
 class Future(NamedTuple):
@@ -237,7 +223,7 @@ def move_back(future: Future, move: NoisyMap, centre: np.ndarray, diffuse: bool)
             weighted[k] = lead[width + k] * weights[k]
         for i in range(j + 1, size):
             row = table[i]
-            share = factored._dot(weighted, row[width:], columns, diffuse) * precision
+            share = _dot(weighted, row[width:], columns, diffuse) * precision
             for k in range(width + columns):
                 row[k] = _minus(row[k], share * lead[k], diffuse and not size <= k < width)
         scale = _inverse(lead[-2] + lead[-1], _TINY)
@@ -255,7 +241,7 @@ def _bring_up_noisiest(table: np.ndarray, j: int, weights: np.ndarray, width: in
         row, variance = table[i], _zero()
         for k in range(len(weights)):
             variance = variance + row[width + k] * row[width + k] * weights[k]
-        row[-2], row[-1] = variance, factored._dot(row, row, size)
+        row[-2], row[-1] = variance, _dot(row, row, size)
         if i > j:
             _exchange(_exceeds(row[-2] * table[j, -1], table[j, -2] * row[-1]), table, i, j)
 

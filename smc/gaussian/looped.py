@@ -182,7 +182,10 @@ class Looped(KalmanStep[Columns]):
     def advance(self, belief: Columns, mode: Value = 0.0, idle: Value = False) -> tuple[Columns, Evidence]:
         count = len(belief.parents)
         target, evidence = np.zeros((len(belief.cloud), count)), np.zeros((2, count))
-        for k in range(max(map(len, self.maps), default=0) or 1):
+        n_modes = max(map(len, self.maps))
+        if not n_modes:  # a row with neither a move nor an observation leaves the beliefs of every mode as they are
+            self._run(0, belief, target, _places(count, idle), evidence)
+        for k in range(n_modes):
             self._run(k, belief, target, _places(count, (mode != k) | idle), evidence)
         return Columns(target, np.arange(count)), Evidence(*evidence)
 

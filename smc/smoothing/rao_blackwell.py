@@ -89,6 +89,8 @@ class GaussianPaths(PathRecipe):
     def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         found, first = super().describe(reports, layout), self.slots.sampled
         found["cov"][:, first:, first:] += reports[:, at.MEANS + layout.size + triangle(self.slots.size)]
+        if self.forward.diffuse:
+            found["cov"] = factored.reported(found["cov"])
         return found
 
     def _launch(self, lane: Any, model: Any, step: Step) -> None:

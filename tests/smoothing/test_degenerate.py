@@ -12,6 +12,7 @@ import smc
 from tests.smoothing.rational import Problem, Singular, posterior
 
 KINDS = ("singular", "noiseless", "vague", "scaled", "infinite")
+PROPOSALS = ("optimal", "prior", "enumerate")
 ACCURACY = 1e-4  # of a standard deviation
 DIGITS = 1e-12  # of the largest value or spread in play, below which a double cannot be expected to see
 
@@ -112,7 +113,10 @@ def compare(problem, kind, seed=0, compile=False):
     proper = bool(np.isfinite(right(last)[1]).all())
     for name, filter in (
         ("Kalman", smc.KalmanFilter(model, compile=compile, seed=seed)),
-        ("Rao-Blackwell", smc.RaoBlackwellFilter(twice, 2, compile=compile, seed=seed)),
+        (
+            "Rao-Blackwell",
+            smc.RaoBlackwellFilter(twice, 2, proposal=PROPOSALS[seed // 3 % 3], compile=compile, seed=seed),
+        ),
     ):
         whole = smc.smooth(filter, y, times=times, n_paths=200, keep_paths=proper)
         assert_right(f"{name} filter", whole.filtered.mean, whole.filtered.cov, right(0), spread)
@@ -139,15 +143,24 @@ def test_models_that_defeat_the_usual_recursions(F, Q, R, start, y):
     compare(problem, "vague")
 
 
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_row_with_no_move_and_no_observation_changes_no_mode(compile):
+    modes = [smc.LinearGaussian(F=1, Q=q, H=1, R=1, initial_mean=5, initial_cov=1) for q in (0.1, 3)]
+    pf = smc.RaoBlackwellFilter(smc.SwitchingLinear(modes, np.full((2, 2), 0.5)), 20, compile=compile, seed=0)
+    found = pf.run([4.0, 6.0, np.nan], times=[0, 1, 1])
+    np.testing.assert_allclose(found.mean[2], found.mean[1])
+    np.testing.assert_allclose(found.cov[2], found.cov[1])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS[:-1])
+@pytest.mark.parametrize("kind", KINDS)
 def test_filters_and_smoothers_match_rational_arithmetic(kind):
     seeds = range(KINDS.index(kind), 150, len(KINDS))
     assert sum(map(check, seeds)) >= 8
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS[:-1])
+@pytest.mark.parametrize("kind", KINDS)
 def test_so_do_their_compiled_kernels(kind):
     small = (seed for seed in range(KINDS.index(kind), 500, len(KINDS)) if random_problem(seed).H.shape == (2, 2))
     assert any(check(seed, compile=True) for seed in small)
