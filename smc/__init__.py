@@ -27,8 +27,11 @@ if _typing.TYPE_CHECKING:
     from smc.batch import BatchError, run_many
     from smc.data import Data
     from smc.filters.base import Filter
+    from smc.filters.ensemble import EnsembleKalmanFilter
+    from smc.filters.extended import ExtendedKalmanFilter, UnscentedKalmanFilter
     from smc.filters.kalman import KalmanFilter
     from smc.filters.moves import Gibbs, Hamiltonian, Jitter, Metropolis
+    from smc.filters.out_of_sequence import OutOfSequence
     from smc.filters.particle import ParticleFilter
     from smc.filters.proposals import Proposal
     from smc.filters.rao_blackwell.filter import RaoBlackwellFilter
@@ -52,7 +55,9 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DegeneracyWarning",
+    "EnsembleKalmanFilter",
     "Estimate",
+    "ExtendedKalmanFilter",
     "FieldError",
     "Filter",
     "Fit",
@@ -68,6 +73,7 @@ __all__ = [
     "Metropolis",
     "Model",
     "ModelError",
+    "OutOfSequence",
     "ParameterError",
     "ParticleFilter",
     "Posterior",
@@ -81,6 +87,7 @@ __all__ = [
     "SmoothedResult",
     "Step",
     "SwitchingLinear",
+    "UnscentedKalmanFilter",
     "UnsupportedError",
     "__version__",
     "datasets",
@@ -103,6 +110,9 @@ _HOMES = {
     "smc.batch": ("BatchError", "run_many"),
     "smc.data": ("Data",),
     "smc.filters.base": ("Filter",),
+    "smc.filters.ensemble": ("EnsembleKalmanFilter",),
+    "smc.filters.extended": ("ExtendedKalmanFilter", "UnscentedKalmanFilter"),
+    "smc.filters.out_of_sequence": ("OutOfSequence",),
     "smc.filters.kalman": ("KalmanFilter",),
     "smc.filters.moves": ("Gibbs", "Hamiltonian", "Jitter", "Metropolis"),
     "smc.filters.proposals": ("Proposal",),

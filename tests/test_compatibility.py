@@ -94,6 +94,9 @@ FILTERS = {
     "Rao-Blackwell, switching": (smc.RaoBlackwellFilter, switching),
     "Rao-Blackwell, conditionally linear": (smc.RaoBlackwellFilter, Mixed),
     "Kalman": (smc.KalmanFilter, linear),
+    "extended Kalman": (smc.ExtendedKalmanFilter, Plain),
+    "unscented Kalman": (smc.UnscentedKalmanFilter, Plain),
+    "ensemble Kalman": (smc.EnsembleKalmanFilter, Simulating),
 }
 OPTIONS = {
     **{name: {"proposal": name} for name in ("guided", "extended", "unscented", "prior", "enumerate")},
@@ -104,7 +107,9 @@ OPTIONS = {
 
 def build(row, option=None, n=N):
     kind, model = FILTERS[row]
-    if kind is smc.KalmanFilter:
+    if kind is smc.EnsembleKalmanFilter:
+        return kind(model(), n, seed=1), model
+    if kind.__name__.endswith("KalmanFilter"):
         return kind(model()), model
     return kind(model(), n, seed=1, ess_threshold=0.9, **OPTIONS.get(option, {})), model
 

@@ -11,7 +11,14 @@ from smc.cli.flags import FilterFlags
 from smc.cli.models import assignments
 from smc.errors import ArgumentError, suggestion
 
-_KINDS = {"particle": "ParticleFilter", "kalman": "KalmanFilter", "rao-blackwell": "RaoBlackwellFilter"}
+_KINDS = {
+    "particle": "ParticleFilter",
+    "kalman": "KalmanFilter",
+    "rao-blackwell": "RaoBlackwellFilter",
+    "extended": "ExtendedKalmanFilter",
+    "unscented": "UnscentedKalmanFilter",
+    "ensemble": "EnsembleKalmanFilter",
+}
 _MODE_PROPOSALS = ("optimal", "prior", "enumerate")
 _MOVES = ("metropolis", "walk", "hamiltonian", "gibbs", "jitter")
 
@@ -30,6 +37,8 @@ def build_filter(model: Any, flags: FilterFlags) -> Any:
     kind = _best_kind(model, given) if flags.kind is None else flags.kind.lower().replace("_", "-")
     make = getattr(smc, _KINDS[arguments.choice(kind, "--filter", _KINDS)])
     taken = inspect.signature(make).parameters
+    if "n_members" in taken and "n_particles" in given:
+        given["n_members"] = given.pop("n_particles")
     if unused := [name for name in given if name not in taken]:
         spelled = "-n" if unused[0] == "n_particles" else f"--{unused[0].replace('_', '-')}"
         raise ArgumentError(f"The {kind} filter has no use for {spelled}. Leave it out, or give --filter particle.")
@@ -48,9 +57,9 @@ def _best_kind(model: Any, given: dict[str, Any]) -> str:
         return "particle"
     if given.get("proposal") in _MODE_PROPOSALS:
         return "rao-blackwell"
-    methods = ("initial", "transition", "observation")
-    altered = any(getattr(type(model), name) is not getattr(smc.LinearGaussian, name) for name in methods)
-    return "particle" if given or altered else "kalman"
+    from smc.filters.kalman import own_methods
+
+    return "particle" if given or own_methods(model) else "kalman"
 
 
 def _move(flags: FilterFlags) -> Any:

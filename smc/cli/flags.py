@@ -67,7 +67,10 @@ class FilterFlags:
     kind: Annotated[
         str | None,
         flag(
-            "--filter", metavar="KIND", panel=_FILTER, help="particle, kalman or rao-blackwell. Default: by the model."
+            "--filter",
+            metavar="KIND",
+            panel=_FILTER,
+            help="particle, kalman, rao-blackwell, extended, unscented or ensemble. Default: by the model.",
         ),
     ] = None
     proposal: Annotated[

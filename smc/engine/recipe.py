@@ -96,6 +96,7 @@ class BackwardPass(enum.Enum):
 
     PARTICLES = enum.auto()  # points, weighed by the transition's density
     KALMAN = enum.auto()  # one Gaussian; the recipe is a `gaussian.maps.Linearised`
+    ENSEMBLE = enum.auto()  # members of equal weight, each beside its forecast
     SWITCHING = enum.auto()  # Gaussians, each with a mode
     MARGINALISED = enum.auto()  # Gaussians, each with sampled states
 

@@ -13,17 +13,37 @@ from smc.filters.rao_blackwell.switching import SwitchingRecipe
 from smc.model.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
 
 
+def own_methods(model: LinearGaussian) -> list[str]:
+    """The distributions that a subclass writes for itself."""
+    methods = ("initial", "transition", "observation")
+    return [name for name in methods if getattr(type(model), name) is not getattr(LinearGaussian, name)]
+
+
 def check_linear(model: Any) -> None:
     """A Kalman step reads the matrices, and would silently pass over a subclass's own distributions."""
-    for method in ("initial", "transition", "observation") if isinstance(model, LinearGaussian) else ():
-        if getattr(type(model), method) is not getattr(LinearGaussian, method):
-            raise UnsupportedError(
-                f"{type(model).__name__} has its own {method}, so its matrices no longer describe it; "
-                f"use {spell('smc.ParticleFilter')}."
-            )
+    if isinstance(model, LinearGaussian) and (methods := own_methods(model)):
+        raise UnsupportedError(
+            f"{type(model).__name__} has its own {methods[0]}, so its matrices no longer describe it; "
+            f"use {spell('smc.ParticleFilter')}."
+        )
 
 
-class KalmanFilter(Filter):
+class GaussianFilter(Filter):
+    """A filter whose one particle is a Gaussian."""
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The current state's mean, `(d,)`; before the first row, the prior's."""
+        return self.particles[0]  # type: ignore[no-any-return]
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The current state's covariance, `(d, d)`."""
+        source: Any = self.internals.ready()
+        return source.recipe.slots.covariances(source.cloud()[0])[0]  # type: ignore[no-any-return]
+
+
+class KalmanFilter(GaussianFilter):
     """The exact filter of a `LinearGaussian` (Kalman, 1960), with the verbs of every other filter.
 
     It draws nothing; `seed` serves only what is built on it, such as sampled paths.
@@ -39,14 +59,3 @@ class KalmanFilter(Filter):
             )
         check_linear(model)
         super().__init__(SwitchingRecipe(model, 1, "prior", compile=compile), {"compile": compile}, seed=seed)
-
-    @property
-    def mean(self) -> np.ndarray:
-        """The current state's mean, `(d,)`; before the first row, the prior's."""
-        return self.particles[0]  # type: ignore[no-any-return]
-
-    @property
-    def cov(self) -> np.ndarray:
-        """The current state's covariance, `(d, d)`."""
-        source: Any = self.internals.ready()
-        return source.recipe.slots.covariances(source.cloud()[0])[0]  # type: ignore[no-any-return]

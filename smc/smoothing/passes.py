@@ -11,7 +11,7 @@ import numpy as np
 from smc.engine.recipe import BackwardPass, Columns, Layout
 from smc.engine.runner import Record
 from smc.filters.internals import FilterInternals
-from smc.smoothing import marginal, rts, viterbi
+from smc.smoothing import ensemble, marginal, rts, viterbi
 from smc.smoothing.ffbsi import simulation
 from smc.smoothing.ffbsi.states import StatePaths
 from smc.smoothing.options import METHODS, Options
@@ -40,6 +40,7 @@ def _by_paths(kind: simulation.PathKind, **others: Method) -> Pass:
 PASSES = {
     BackwardPass.PARTICLES: _by_paths(StatePaths, marginal=marginal.smooth, map=viterbi.smooth),
     BackwardPass.KALMAN: Pass(dict.fromkeys(METHODS, rts.smooth), rts.KalmanSmoother),
+    BackwardPass.ENSEMBLE: Pass(dict.fromkeys(METHODS, ensemble.smooth), ensemble.EnsembleSmoother),
     BackwardPass.SWITCHING: _by_paths(SwitchingPaths),
     BackwardPass.MARGINALISED: _by_paths(MixedPaths),
 }

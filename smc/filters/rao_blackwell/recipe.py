@@ -19,7 +19,7 @@ from smc.engine.recipe import BackwardPass, Columns, Layout, Recipe, reweighed, 
 from smc.engine.stages import Hook, Stage, Weigh
 from smc.errors import ModelError, SMCError
 from smc.gaussian import factored
-from smc.gaussian.maps import ModelMaps
+from smc.gaussian.maps import ApproximateMaps, ModelMaps
 from smc.gaussian.step import NOT_FINITE, Beliefs, Evidence, InfiniteVarianceError, KalmanStep
 from smc.gaussian.storage import Slots
 from smc.model.base import BaseModel
@@ -121,7 +121,7 @@ class KalmanRecipe(Recipe):
             return BackwardPass.KALMAN
         return BackwardPass.SWITCHING if self.model.internals.mode_names else BackwardPass.MARGINALISED
 
-    def linearisation(self) -> ModelMaps:
+    def linearisation(self) -> ModelMaps | ApproximateMaps:
         """The maps that the Kalman smoother goes back over."""
         return ModelMaps(self.model, self.slots.size, compile=self.builder.compile)
 
