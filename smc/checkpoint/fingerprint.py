@@ -17,6 +17,7 @@ from smc.checkpoint.values import sha256
 from smc.errors import CheckpointError
 from smc.model.fields import Parameters
 from smc.model.linear import SwitchingLinear
+from smc.model.linear.filterpy import CalledMode
 
 _MOST_LISTED = 256  # entries of an array that is kept by value; a larger one is known by its hash alone
 _ROUND_OFF = 1e-12  # a matrix that was worked out, as by expm, differs by less than this between processors
@@ -147,7 +148,7 @@ def _inside(value: Any) -> tuple[str, dict[str, Any]]:
         return value.__name__, {}
     if hasattr(value, "iloc"):
         return type(value).__name__, {"values": value.to_numpy()}
-    held = getattr(value, "_filter", value)
+    held = value.filter if isinstance(value, CalledMode) else value
     if all(hasattr(held, name) for name in ("x", "P", "predict", "update")):
         return type(held).__name__, {name.lstrip("_"): getattr(held, name) for name in _FILTERPY if hasattr(held, name)}
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []

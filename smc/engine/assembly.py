@@ -10,7 +10,7 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.runtime.frame import address
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
-from smc.compiler.runtime.lanes import Lane
+from smc.compiler.runtime.lanes import TracedLane
 from smc.engine import registers as at
 from smc.engine import registry
 from smc.engine.recipe import Derived
@@ -26,7 +26,7 @@ def weighing_kernels(
 ) -> tuple[Kernel, Kernel]:
     """For one block: its largest log-weight; then its weights relative to that, with their sums."""
 
-    def weights(lane: Lane) -> None:
+    def weights(lane: TracedLane) -> None:
         top = lane.shared(at.BLOCKS, at.TOP, by_block=True)
         gap = lane.read(at.TARGET, n_rows) - ops.where(top > -math.inf, top, 0.0)
         # What is dropped is under 1e-150 of the largest weight, and would only make slow subnormal numbers.

@@ -104,6 +104,7 @@ class BackwardPass(enum.Enum):
 class Recipe(ABC):
     """One algorithm on one model. It holds nothing that changes as the filter runs."""
 
+    state_size: int  # the number of leading cloud rows that are the recipe's own; `layout` sets it
     lag = 0  # how many earlier rows hooks may reach
     n_clouds = 2  # 3 if a plan takes a second fresh cloud and can still fail after that
     looks_ahead = False  # whether the move depends on y, so that `update` must redo the row that `predict` opened

@@ -54,7 +54,8 @@ class Filter:
     def __init__(self, recipe: Recipe, options: dict[str, Any], *, resampling: str = "systematic",
                  ess_threshold: float = 0.5, seed: Any = None, threads: int | None = None,
                  extensions: Sequence[Extends | None] = ()) -> None:  # fmt: skip
-        self.internals = FilterInternals(recipe, type(self).__name__, _assembler(type(self)), options,
+        kind: type = type(self)
+        self.internals = FilterInternals(recipe, kind.__name__, _assembler(kind), options,
                                          resampling=resampling, ess_threshold=ess_threshold, seed=seed,
                                          threads=threads, extensions=extensions)  # fmt: skip
         # A user's subclass keeps the same state as the nearest class that is ours.

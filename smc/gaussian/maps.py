@@ -63,11 +63,13 @@ def _errors(maps: Local, fresh: np.ndarray, used: np.ndarray, y: np.ndarray, *, 
     numbers, kept = np.cumsum(fresh) - 1, (y == y)[fresh]
     if is_sensor:
         kept &= maps.covs.diagonal(0, 1, 2) < FINITE_BELOW
+    mixings, variances = factorise_each(np.where(kept[:, :, None] & kept[:, None, :], maps.covs, np.eye(y.shape[1])))
     return Maps(
         np.where(used, numbers, -1),
         np.where(kept[numbers], maps.values[numbers] - y, 0.0),
         np.where(kept[:, :, None], maps.slopes, 0.0),
-        *factorise_each(np.where(kept[:, :, None] & kept[:, None, :], maps.covs, np.eye(y.shape[1]))),
+        mixings,
+        variances,
         maps.angles,
     )
 
@@ -122,7 +124,7 @@ class ModelMaps:
         fresh = np.ones(len(rows), bool)
         if (constant := self._model.internals.constant_maps.get(which)) is not None and len(constant.cov) == p:
             fresh[1:] = (seen[1:] != seen[:-1]).any(1)
-            table = np.tile(_side_by_side(constant), (np.count_nonzero(fresh), 1, 1))
+            table = np.tile(_side_by_side(constant), (int(fresh.sum()), 1, 1))
         else:
             table = np.zeros((len(rows), p, d + 2 + p))
             for kind in np.unique(rows.kinds):

@@ -22,7 +22,7 @@ _LONGEST = 1.2  # the design's spread along a logarithm or a logit
 _MOST_ROUNDS = 60
 
 
-class Local(NamedTuple):
+class Quadratic(NamedTuple):
     """A surface about its centre, in the units of the design."""
 
     height: float
@@ -45,7 +45,7 @@ def _features(u: np.ndarray) -> np.ndarray:
     return np.hstack([np.ones((len(u), 1)), u, u[:, i] * u[:, j], cubic])
 
 
-def regress(u: np.ndarray, values: np.ndarray) -> Local:
+def regress(u: np.ndarray, values: np.ndarray) -> Quadratic:
     """Huber's regression, since the logarithm of an estimate has a long lower tail."""
     (n, d), x, level = u.shape, _features(u), float(np.median(values))
     weights = np.ones(n)
@@ -61,7 +61,7 @@ def regress(u: np.ndarray, values: np.ndarray) -> Local:
     upper[i, j] = found[square]
     error = 2 * math.sqrt(np.diag(cov)[square][i == j].mean())
     scatter = 1.48 * float(np.median(abs(residuals))) * math.sqrt(n / (n - x.shape[1]))
-    return Local(level + found[0], found[slope], -(upper + upper.T), cov[slope, slope], error, scatter, n)
+    return Quadratic(level + found[0], found[slope], -(upper + upper.T), cov[slope, slope], error, scatter, n)
 
 
 class Summit:
@@ -78,7 +78,7 @@ class Summit:
         self._n_terms = _features(np.zeros((1, d))).shape[1]
         self._points, self._values = np.empty((0, d)), np.empty(0)
         self._noises: list[float] = []
-        self._latest: tuple[Local, np.ndarray] | None = None
+        self._latest: tuple[Quadratic, np.ndarray] | None = None
 
     def run(self) -> None:
         best = -math.inf, self.centre
@@ -118,14 +118,14 @@ class Summit:
         precise = 2 * chance / d < _PRECISION**2 and local.curvature_error < 0.1 * radius**2
         return bool(steady and (precise or not noise or local.n_points > 150 + 60 * d + 2 * self._n_terms))
 
-    def _wanted_radius(self, local: Local, noise: float) -> float:
+    def _wanted_radius(self, local: Quadratic, noise: float) -> float:
         """Wide enough for the curvature to show through the noise, and narrower if the surface then does not fit."""
         usual = min(1.2 * math.sqrt(noise), _MOST_RADIUS)
         if local.scatter > 2 * noise and len(self._noises) > 1 and self._radius < 1.3 * self._share * usual:
             self._share = max(0.75 * self._share, 0.5)
         return max(self._share * usual, _LEAST_RADIUS)
 
-    def _survey(self, n_pairs: int) -> Local | None:
+    def _survey(self, n_pairs: int) -> Quadratic | None:
         """Add mirrored pairs of points, and fit to all that are near. None if too many of those are impossible."""
         d = len(self.centre)
         reach = math.sqrt(d) + 1.6
@@ -138,7 +138,7 @@ class Summit:
         near = (np.linalg.norm(u, axis=1) < reach) & (self._values > -math.inf)
         return regress(u[near], self._values[near]) if near.sum() >= 1.5 * self._n_terms else None
 
-    def _newton(self, local: Local) -> tuple[np.ndarray, np.ndarray]:
+    def _newton(self, local: Quadratic) -> tuple[np.ndarray, np.ndarray]:
         """The step to the top, and the change of design that would make the curvature `radius` squared all round."""
         scaled = self._design / self._longest[:, None]
         values, vectors = np.linalg.eigh(local.curvature / self._radius**2)

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smc.filters.base import Filter
 from smc.filters.results import Estimate, Result, columns_of, spare_name, table_of
 from smc.model.base import BaseModel
+from smc.smoothing import FixedLagSmoother
 
 
 def plain_time(time: Any) -> Any:
@@ -34,10 +36,11 @@ def grouped_table(results: Mapping[Any, Result]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def as_result(estimates: Sequence[Estimate], run: Any) -> Result:
+def as_result(estimates: Sequence[Estimate], run: Filter | FixedLagSmoother) -> Result:
     """Estimates that were made one by one, by a filter or a fixed-lag smoother, as one result."""
-    filter = getattr(run, "_filter", run)
-    layout = filter.internals.runner.layout
+    core = run.internals.core if isinstance(run, FixedLagSmoother) else run.internals
+    assert core.runner is not None
+    layout = core.runner.layout
     columns = columns_of(estimates)
     return Result(
         columns.pop("mean"),
@@ -49,7 +52,7 @@ def as_result(estimates: Sequence[Estimate], run: Any) -> Result:
         resampled=np.array([one.resampled for one in estimates]),
         log_likelihood=run.log_likelihood,
         log_likelihood_increments=np.array([one.log_likelihood_increment for one in estimates]),
-        n_particles=filter.internals.options.get("n_particles"),
+        n_particles=core.options.get("n_particles"),
         mode_probabilities=columns.pop("mode_probabilities", None),
         mode_names=layout.mode_names,
         diagnostics=columns,

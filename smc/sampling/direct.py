@@ -15,7 +15,7 @@ from smc.distributions import Uniform
 from smc.errors import ArgumentError, ModelError
 from smc.mcmc.support import Support
 from smc.sampling.estimates import Estimate, Sample
-from smc.sampling.functions import AnyDistribution, Function, generator
+from smc.sampling.functions import AnyDistribution, Vectorised, generator
 
 _BATCH = 1 << 16
 
@@ -28,7 +28,7 @@ def expectation(function: Callable[[Any], Any], distribution: Any, *, n: int = 1
     squares: Any = 0.0
     for done in range(0, n, _BATCH):
         points = law.sample(rng, size := min(_BATCH, n - done))
-        evaluate = evaluate or Function(function, points, "the function")
+        evaluate = evaluate or Vectorised(function, points, "the function")
         values = evaluate(points)
         shift = values.mean(axis=0) - mean
         mean = mean + shift * size / (done + size)
@@ -58,13 +58,13 @@ def inverse_transform(quantile: Callable[[Any], Any] | None = None, *, cdf: Call
     u = Uniform(0, 1).sample(generator(seed), n)
     if cdf is not None:
         return Sample(_invert(cdf, u, Support.from_bounds(bounds, 1)))
-    return Sample(Function(quantile, u, "the quantile function")(u))  # type: ignore[arg-type]
+    return Sample(Vectorised(quantile, u, "the quantile function")(u))  # type: ignore[arg-type]
 
 
 def _invert(cdf: Callable[[Any], Any], u: np.ndarray, support: Support) -> np.ndarray:
     """The least `x` with `cdf(x) >= u`, for each `u`."""
     low, high = (support.from_line(np.array([z])) for z in (-1.0, 1.0))
-    evaluate = Function(cdf, np.concatenate([low, high]), "cdf")
+    evaluate = Vectorised(cdf, np.concatenate([low, high]), "cdf")
     for reach in 2.0 ** np.arange(1, 1000):
         short = evaluate(low)[0] >= u.min(), evaluate(high)[0] < u.max()
         low = support.from_line(np.array([-reach])) if short[0] else low

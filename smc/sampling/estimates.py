@@ -15,7 +15,7 @@ import numpy as np
 from smc import resampling
 from smc.arguments import fraction, require_memory, whole
 from smc.errors import ArgumentError, DegeneracyWarning
-from smc.sampling.functions import Function, generator
+from smc.sampling.functions import Vectorised, generator
 
 FEWEST_EFFECTIVE = 10
 _ROUND_OFF = 1e-12
@@ -112,7 +112,7 @@ class Sample:
     def _values(self, function: Callable[[Any], Any]) -> np.ndarray:
         """The function is not asked about draws of no weight, where it need not be defined."""
         live = self.weights > 0
-        found = Function(function, self.samples[live], "the function")(self.samples[live])
+        found = Vectorised(function, self.samples[live], "the function")(self.samples[live])
         values = np.zeros((len(live), *found.shape[1:]))
         values[live] = found
         return values

@@ -66,7 +66,7 @@ class Compiled:
         return results
 
 
-class Function:
+class Vectorised:
     """`function` of one point, called on points `(n,)` or `(n, d)` like `examples`.
 
     It runs compiled if it traces; else on whole arrays, if it happens to take them; else point by point. The first
@@ -179,7 +179,7 @@ class Function:
         return text if self.scalar else f"[{text}]"
 
 
-class LogDensity(Function):
+class LogDensity(Vectorised):
     """Gives one number for each point, finite or -inf."""
 
     _outside = -math.inf

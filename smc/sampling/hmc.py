@@ -24,7 +24,7 @@ from smc.mcmc.chains import Chains
 from smc.mcmc.driver import Draws
 from smc.mcmc.random_walk import ChainState, RandomWalk, metropolis_hastings
 from smc.mcmc.tuning import Tuner
-from smc.sampling.functions import Compiled, Function, agree, generator
+from smc.sampling.functions import Compiled, Vectorised, agree, generator
 from smc.sampling.target import ChainTarget, PointFunction
 
 _LARGEST_DENSE = 20  # beyond this many components the mass matrix is diagonal
@@ -111,7 +111,7 @@ class _Flow:
         self._gradient = None
         d = target.d
         if gradient is not None:
-            self._gradient = Function(gradient, target.as_given(target.state.points), "gradient", compile)
+            self._gradient = Vectorised(gradient, target.as_given(target.state.points), "gradient", compile)
             if math.prod(self._gradient.shape) != d:
                 raise ModelError(f"gradient must give {d} number(s), like start; got shape {self._gradient.shape}.")
         self._factor = np.zeros(d * d if d <= _LARGEST_DENSE else d)
@@ -137,7 +137,9 @@ class _Flow:
         z, final, _, log_p = _trajectory(GeneratorSource(generator(0)), force, [momenta], sizes[:, None], n_steps)
         return origins + z @ factor.T, final, log_p
 
-    def _force(self, free: np.ndarray, factor: np.ndarray, gradient: Function | None) -> tuple[np.ndarray, np.ndarray]:
+    def _force(
+        self, free: np.ndarray, factor: np.ndarray, gradient: Vectorised | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         target, (n, d) = self._target, free.shape
         lost = ~np.isfinite(free).all(axis=1)  # the user's code is not shown the NaN of a trajectory that diverged
         free = np.where(lost[:, None], target.state.points, free)

@@ -106,7 +106,7 @@ class Potts:
         require_memory(n_chains * each_chain + 48 * self._logs.size, "The chains", "lower n_chains, or cut the image")
         likelihoods = np.exp(self._logs)
         chains = [
-            _Chain(self._logs, likelihoods, self.coupling, clusters, n_warmup, length, rng)
+            _Sweeper(self._logs, likelihoods, self.coupling, clusters, n_warmup, length, rng)
             for rng in generator(seed).spawn(n_chains)
         ]
         driver, interrupted = Driver(chains, method), True
@@ -142,7 +142,7 @@ def _read_logs(log_likelihoods: ArrayLike) -> np.ndarray:
     return logs - tops
 
 
-class _Chain(Sampler):
+class _Sweeper(Sampler):
     """It sums each pixel's chances in batches of sweeps, whose spread gives the standard errors."""
 
     def __init__(self, logs: np.ndarray, likelihoods: np.ndarray, coupling: float, clusters: bool, n_warmup: int,
@@ -188,7 +188,7 @@ class _Chain(Sampler):
         self._batch[:], self._n_pending = 0.0, 0
 
 
-def _segmentation(chains: list[_Chain], equal_pairs: np.ndarray, interrupted: bool) -> Segmentation:
+def _segmentation(chains: list[_Sweeper], equal_pairs: np.ndarray, interrupted: bool) -> Segmentation:
     for chain in chains:
         chain.close_batch()
     counted = [chain for chain in chains if chain.n_sweeps]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from smc.engine.recipe import Columns, Layout, triangle
 from smc.engine.registers import ROW, SOURCE, TARGET
 from smc.errors import SMCError, UnsupportedError, at_step
 from smc.filters.internals import FilterInternals
+from smc.filters.rao_blackwell.recipe import KalmanRecipe
 from smc.gaussian import factored, information
 from smc.gaussian.entries import marked, plain
 from smc.gaussian.factored import Belief, Measurement, NoisyMap
@@ -32,6 +33,7 @@ from smc.gaussian.information import Future
 from smc.gaussian.step import row_maps
 from smc.gaussian.unrolled import Unrolled, as_move, as_sensor, first_belief, of_mode
 from smc.model.laws import Law
+from smc.model.linear import SwitchingLinear
 from smc.model.linear.affine import Affine, is_number, numbers
 from smc.model.linear.conditional import Drift
 from smc.model.linear.filterpy import CalledMode
@@ -68,7 +70,7 @@ class GaussianPaths(PathRecipe):
     """A path reports the sampled states, then the smoothed mean and covariance of the linear ones."""
 
     def __init__(self, core: FilterInternals, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
-        self.forward = core.recipe
+        self.forward = cast(KalmanRecipe, core.recipe)
         self.slots = slots = self.forward.slots
         super().__init__(core, past, n_paths, steps, lenient, past.size + slots.packed, slots.size * (slots.size + 3))
         self.angles = past.angles[slots.sampled :]
@@ -115,7 +117,7 @@ class GaussianPaths(PathRecipe):
     @property
     def _exact_zeros(self) -> bool:
         """Whether sums that cancel must come to exactly 0."""
-        return bool(self.forward.diffuse)
+        return self.forward.diffuse
 
     def _observe(self, future: Future, sensor: Measurement | None) -> tuple[Future, Value]:
         """The future with an observation of its own state; and the log of the factor that its rows leave out."""
@@ -209,7 +211,7 @@ class SwitchingPaths(GaussianPaths):
     """The future does not depend on the particle that is offered, so it is worked out once."""
 
     def __init__(self, core: FilterInternals, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
-        if any(isinstance(mode, CalledMode) for mode in core.recipe.model.internals.modes):
+        if any(isinstance(mode, CalledMode) for mode in cast(SwitchingLinear, core.recipe.model).internals.modes):
             raise UnsupportedError(
                 "The Rao-Blackwellised smoother needs each mode's matrices, and a filterpy filter with its own predict"
                 " or update (extended, unscented or fading) has none; smooth smc.ParticleFilter(model) instead."

@@ -6,7 +6,7 @@ from scipy import stats
 
 from smc.distributions import Normal
 from smc.errors import ModelError
-from smc.sampling.functions import Function, LogDensity
+from smc.sampling.functions import LogDensity, Vectorised
 
 POINTS = np.random.default_rng(0).normal(size=(40, 2))
 
@@ -46,7 +46,7 @@ def changes_its_argument(x):
 )
 def test_every_way_of_running_agrees_with_python(function, compiles):
     points = POINTS.copy()
-    many = Function(function, points, "f")
+    many = Vectorised(function, points, "f")
     assert (many.kernel is not None) == compiles
     np.testing.assert_allclose(many(points), np.array([function(x.copy()) for x in POINTS], float), atol=1e-12)
     np.testing.assert_array_equal(points, POINTS)
@@ -54,18 +54,18 @@ def test_every_way_of_running_agrees_with_python(function, compiles):
 
 def test_a_function_that_takes_arrays_is_called_few_times():
     calls = []
-    Function(lambda x: calls.append(1) or stats.norm.cdf(x), POINTS[:, 0], "f")(np.zeros(4000))
+    Vectorised(lambda x: calls.append(1) or stats.norm.cdf(x), POINTS[:, 0], "f")(np.zeros(4000))
     assert len(calls) < 20
 
 
 def test_noise_is_not_frozen():
     rng = np.random.default_rng(0)
-    assert len(set(Function(lambda x: x + rng.normal(), np.zeros(3), "f")(np.zeros(50)))) == 50
+    assert len(set(Vectorised(lambda x: x + rng.normal(), np.zeros(3), "f")(np.zeros(50)))) == 50
 
 
 def test_a_discrete_draw_indexes_a_table():
     table = np.array([5.0, 7.0])
-    assert Function(lambda k: table[k], np.array([1.0, 0.0]), "f")(np.array([0.0, 1.0])).tolist() == [5, 7]
+    assert Vectorised(lambda k: table[k], np.array([1.0, 0.0]), "f")(np.array([0.0, 1.0])).tolist() == [5, 7]
 
 
 @pytest.mark.parametrize("compile", [True, False])

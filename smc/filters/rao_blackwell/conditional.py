@@ -46,7 +46,7 @@ _UNBOUNDED = (
 )
 
 
-class ConditionalRecipe(KalmanRecipe):
+class MarginalisedRecipe(KalmanRecipe):
     """A particle is a draw of `z`, and the Kalman filter of the linear states given the path of `z`."""
 
     model: ConditionallyLinear
@@ -187,4 +187,4 @@ def _read_maps(forms: Sequence[Sequence[Affine]], entries: np.ndarray) -> list[l
         start += part.size
         return entries[:, start - part.size : start].reshape(len(entries), *part.shape)
 
-    return [[Affine(take(F), take(b), take(cov), *words) for F, b, cov, *words in group] for group in forms]
+    return [[Affine(take(F), take(b), take(cov), label, angles) for F, b, cov, label, angles in one] for one in forms]

@@ -12,7 +12,7 @@ from smc.filters.base import Filter
 from smc.filters.core import checked_count, checked_model
 from smc.filters.diagnostics.standard_errors import diagnostics_for
 from smc.filters.kalman import check_linear
-from smc.filters.rao_blackwell.conditional import ConditionalRecipe
+from smc.filters.rao_blackwell.conditional import MarginalisedRecipe
 from smc.filters.rao_blackwell.recipe import KalmanRecipe
 from smc.filters.rao_blackwell.switching import SwitchingRecipe
 from smc.model.linear import ConditionallyLinear, LinearGaussian, SwitchingLinear
@@ -59,7 +59,7 @@ def _recipe(model: Any, n: int, proposal: str, compile: bool) -> KalmanRecipe:
     if isinstance(model, ConditionallyLinear):
         if proposal == "enumerate":
             raise UnsupportedError(f"{spell(proposal='enumerate')} needs modes, as in a SwitchingLinear; leave it out.")
-        return ConditionalRecipe(model, n, compile=compile)
+        return MarginalisedRecipe(model, n, compile=compile)
     if not isinstance(model, SwitchingLinear | LinearGaussian):
         raise UnsupportedError(
             f"RaoBlackwellFilter takes a SwitchingLinear or a ConditionallyLinear, and {type(model).__name__} is "

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable, Iterator
+from typing import cast
 
 import numpy as np
 
@@ -84,7 +85,8 @@ def pattern_of(model: LinearGaussian | SwitchingLinear, situation: Situation, si
         shares = model.internals.constant_start if kind == FIRST else model.internals.constant_switch
         if shares is None:
             return None
-    return Pattern({which: internals.maps(which, None, size) for which in needed}, shares, internals.given_rows)
+    no_step = cast(Step, None)  # constant maps never read it
+    return Pattern({which: internals.maps(which, no_step, size) for which in needed}, shares, internals.given_rows)
 
 
 def _kinds(stack: np.ndarray, part: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -62,6 +63,7 @@ class KalmanRecipe(Recipe):
     ) -> Layout:
         """Scratch row 0 counts a particle's infinite innovations, and one more follows for each note."""
         self.slots = slots
+        self.state_size = slots.n_rows
         self.angles = list(angles[slots.sampled :])
         return Layout(
             names,
@@ -104,11 +106,6 @@ class KalmanRecipe(Recipe):
     def is_exact(self) -> bool:  # type: ignore[override]
         return isinstance(self.model, LinearGaussian)
 
-    @property
-    def state_size(self) -> int:
-        """The number of leading cloud rows that are the recipe's own."""
-        return self.slots.n_rows
-
     def draw_state(self, lane: Lane, model: BaseModel, rows: Sequence[Value]) -> list[Value]:
         """A particle's state as a plain particle filter has it, with the linear part drawn from its Gaussian."""
         mean, lower, scales = self.slots.read(rows.__getitem__)
@@ -123,7 +120,7 @@ class KalmanRecipe(Recipe):
 
     def linearisation(self) -> ModelMaps | ApproximateMaps:
         """The maps that the Kalman smoother goes back over."""
-        return ModelMaps(self.model, self.slots.size, compile=self.builder.compile)
+        return ModelMaps(cast(LinearGaussian, self.model), self.slots.size, compile=self.builder.compile)
 
     def describe(self, reports: np.ndarray, layout: Layout) -> Columns:
         """The mixture's covariance is that of the means, plus the mean of the covariances."""

@@ -15,7 +15,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -195,9 +195,10 @@ class SwitchingRecipe(KalmanRecipe):
 
 def mode_shares(model: Switching, step: Step, before: Value) -> list[Value]:
     """The probability of each mode at the step's row, given the mode `before` it."""
+    chain = cast(SwitchingLinear | Pattern, model).internals
     if step.internals.situation.kind == FIRST:
-        return list(model.internals.first_shares(step).tolist())
-    return [pick(before, column) for column in model.internals.switch(step).T.tolist()]
+        return list(chain.first_shares(step).tolist())
+    return [pick(before, column) for column in chain.switch(step).T.tolist()]
 
 
 def draw_mode(lane: Lane, shares: Sequence[Value]) -> Value:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +49,7 @@ def is_number(entry: Value, number: float) -> bool:
     return type(entry) is not Symbol and bool(entry == number)
 
 
-def weighted_sum(row: Sequence[Value], x: Sequence[Value], shift: Value = 0.0) -> Value:
+def weighted_sum(row: Iterable[Value], x: Sequence[Value], shift: Value = 0.0) -> Value:
     """`row @ x + shift`, with no work spent on zeros and ones."""
     terms = [v if is_number(a, 1) else v * a for a, v in zip(row, x, strict=True) if not is_number(a, 0)]
     return ops.total(terms if is_number(shift, 0) else [shift, *terms])

@@ -100,7 +100,7 @@ class CalledMode:
 
     def __init__(self, kf: Any, owner: str) -> None:
         self.label = owner
-        self._filter = copy.deepcopy(kf)
+        self.filter = copy.deepcopy(kf)
         self._x = numbers(kf.x, f"x of {owner}")
         self._size = self._x.size
         self._P = _square(kf, "P", self._size, owner)
@@ -123,7 +123,7 @@ class CalledMode:
             )
 
     def _at(self, mean: np.ndarray, cov: np.ndarray) -> Any:
-        kf = copy.copy(self._filter)
+        kf = copy.copy(self.filter)
         kf.x, kf.P = np.array(mean, float).reshape(self._x.shape), np.array(cov, float)
         if hasattr(kf, "sigmas_f"):
             kf.sigmas_f = kf.sigmas_f.copy()  # which predict fills in place
