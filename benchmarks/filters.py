@@ -1,80 +1,97 @@
-"""Filtering speed beside the peers, in one run, with a check that all give the same log-likelihood.
+"""Filtering speed beside the peers, timed in turns, with a check that all give the same log-likelihood.
 
-Our time includes building the model and the filter. The peers' excludes their compilation.
+Each of our runs builds its model and its filter. The peers' times leave out their compilation.
 """
 
-import argparse
+import contextlib
 import itertools
 import tempfile
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import smc
-from benchmarks import peers_jax, workloads
-from benchmarks.timing import best_of, in_particles, table
+from benchmarks import timing, workloads
+from benchmarks.timing import in_turns, sized, table
 
-STEPS = {1_000: 1000, 100_000: 200}
-SECONDS = 3.0  # spent on each, so that the best run falls in a quiet moment of a shared machine
+STEPS = {1_000: 1000, 100_000: 100}
+JAX, SINGLE = "hand-written JAX", "the same in float32"
+LIBRARIES = ["smcx", "cuthbert", "particles"]  # none of them offers a Kalman filter in each particle
 
 
 def ours(name, n, y, **options):
-    seeds, answers = itertools.count(), []
+    """A function that filters `y` with a new seed at each call."""
+    kind, seeds = smc.ParticleFilter, itertools.count()
     if name == "switching":
-        options.setdefault("proposal", "prior")
-    kind = smc.RaoBlackwellFilter if name == "switching" else smc.ParticleFilter
-
-    def run():
-        answers.append(kind(workloads.MODELS[name](), n, seed=next(seeds), **options).run(y).log_likelihood)
-
-    return best_of(run, 3, SECONDS)[0], answers
+        kind, options = smc.RaoBlackwellFilter, {"proposal": "prior", **options}
+    return lambda: kind(workloads.MODELS[name](), n, seed=next(seeds), **options).run(y).log_likelihood
 
 
+@contextlib.contextmanager
 def theirs(peer, name, n, y):
+    """As `ours`."""
     if peer == "particles":
         with tempfile.TemporaryDirectory() as folder:
             np.save(path := Path(folder) / "y.npy", y)
-            return in_particles(Path(__file__).with_name("peers_particles.py"), name, path, n, 3)
-    run, seeds, answers, y = peers_jax.PEERS[peer](name, n), itertools.count(), [], jax.numpy.asarray(y)
-    return best_of(lambda: answers.append(float(run(jax.random.key(next(seeds)), y))), 3, SECONDS)[0], answers
+            with timing.served_by_particles(Path(__file__).with_name("peers_particles.py"), name, path, n) as work:
+                yield work
+    else:
+        from benchmarks import peers_jax  # after any choice of cores, which JAX reads as it starts
+
+        yield peers_jax.seeded(JAX if peer == SINGLE else peer, name, n, y, double=peer != SINGLE)
 
 
 def check(peer, name, answers, reference):
     """cuthbert moves once before the first observation, which shifts the radar's answer by a few hundredths."""
     gap = abs(np.mean(answers) - np.mean(reference))
-    allowed = 5 * np.std(reference, ddof=1) * np.sqrt(1 / len(answers) + 1 / len(reference)) + 0.3 * (
-        peer == "cuthbert"
-    )
+    allowed = 5 * np.std(reference, ddof=1) * np.sqrt(1 / len(answers) + 1 / len(reference))
+    allowed += 0.3 * (peer == "cuthbert")
     if not gap <= allowed:
         raise SystemExit(
             f"{peer} and smctrack differ on {name} by {gap:.3f} in log-likelihood; {allowed:.3f} is allowed."
         )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(workloads.MODELS))
-    parser.add_argument("--jax-only", action="store_true", help="compare with hand-written JAX alone")
-    options = parser.parse_args()
-    peers = ["hand-written JAX"] if options.jax_only else [*peers_jax.PEERS, "particles"]
-    rows = []
-    for name, (n, steps) in itertools.product(options.problems, STEPS.items()):
-        y, unit = workloads.data(name, steps), 1e9 / (n * steps)
-        (seconds, reference), single = ours(name, n, y), ours(name, n, y, threads=1)[0]
-        rows.append([name, f"{n:,}", f"{seconds * unit:.1f}", f"{single * unit:.1f}"])
+def compare(name, n, steps, peers):
+    """Our `Runs`, and the ratio to them of each peer that offers the problem."""
+    y = workloads.data(name, steps)
+    works = {"smctrack": ours(name, n, y)}
+    reference = [works["smctrack"]() for _ in range(20)]
+    with contextlib.ExitStack() as stack:
         for peer in peers:
-            if name == "switching" and peer != "hand-written JAX":
-                rows[-1].append("not offered")
-                continue
-            other, answers = theirs(peer, name, n, y)
-            check(peer, name, answers, reference)
-            rows[-1].append(f"{other * unit:.0f} ({other / seconds:.1f}x)")
-        if name == "switching":
-            optimal = ours(name, n, y, proposal="optimal")[0]
-            rows.append(["switching, optimal", f"{n:,}", f"{optimal * unit:.1f}", *[""] * (len(peers) + 1)])
-    print("Nanoseconds for each particle and step. All log-likelihoods agree.\n")
-    table(["problem", "N", "smctrack", "on one thread", *peers], rows)
+            if name != "switching" or peer not in LIBRARIES:
+                works[peer] = stack.enter_context(theirs(peer, name, n, y))
+        runs = in_turns(works, rounds=5, seconds=4.0)
+    own = runs.pop("smctrack")
+    for peer, found in runs.items():
+        check(peer, name, found.answers, reference)
+    return own, {peer: found.over(own) for peer, found in runs.items()}
+
+
+def main(argv=None):
+    everyone = [JAX, SINGLE, *LIBRARIES]
+    options = timing.parse(
+        __doc__,
+        ("problems", {"nargs": "*", "default": list(workloads.MODELS)}),
+        ("--peers", {"nargs": "*", "default": everyone, "choices": everyone}),
+        ("--jax-only", {"action": "store_const", "dest": "peers", "const": [JAX, SINGLE], "help": "hand-written only"}),
+        argv=argv,
+    )
+    rows, medians = [], {(peer, name): [] for peer in options.peers for name in options.problems}
+    for name, (n, steps) in itertools.product(options.problems, sized(STEPS, {1_000: 10}).items()):
+        own, ratios = compare(name, n, steps, options.peers)
+        cells = [ratios.get(peer, "not offered") for peer in options.peers]
+        rows.append([name, f"{n:,}", f"{own.seconds * 1e9 / (n * steps):.1f}", *cells])
+        for peer, ratio in ratios.items():
+            medians[peer, name].append(f"{ratio.median:.{0 if ratio.median >= 10 else 1}f}")
+    print("Nanoseconds for each particle and step, and the peers' times over ours. All log-likelihoods agree.\n")
+    table(["problem", "N", "smctrack (ns)", *options.peers], rows)
+    print("For the README:\n")
+    brief = [
+        [peer, *(" / ".join(medians[peer, name]) or "not offered" for name in options.problems)]
+        for peer in options.peers
+    ]
+    table(["compared with", *options.problems], brief)
 
 
 if __name__ == "__main__":

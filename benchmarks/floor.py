@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from benchmarks import workloads
+from benchmarks import timing, workloads
 from benchmarks.filters import ours
-from benchmarks.timing import best_of, table
+from benchmarks.timing import alone, in_turns, sized, table
 from smc.compiler.runtime.frame import allocate
 from smc.compiler.runtime.kernel import compile_kernel
 
@@ -30,17 +30,20 @@ def cost(part):
     memory = allocate(2, N)
     memory[0] = np.random.default_rng(0).uniform(0.1, 5, memory.shape[1])
     kernel = compile_kernel(lambda lane: lane.write(0, 1, PARTS[part](lane, lane.read(0, 0))))
-    whole, call = (best_of(lambda n=n: kernel.run(n, {0: memory}), 300)[0] for n in (N, 1))
-    return (whole - call) / N * 1e9
+    runs = in_turns({n: lambda n=n: kernel.run(n, {0: memory}) for n in (N, 1)}, 300)
+    return (runs[N].seconds - runs[1].seconds) / N * 1e9
 
 
-def main():
+def main(argv=None):
+    timing.parse(__doc__, argv=argv)
+    steps = sized(500, 5)
     costs, rows = {part: cost(part) for part in PARTS}, []
     for name, needs in NEEDS.items():
         floor = sum(count * costs[part] for part, count in needs.items())
-        filtering = ours(name, 10_000, workloads.data(name, 500), threads=1)[0] / 5e-3
+        filtering = alone(ours(name, 10_000, workloads.data(name, steps), threads=1), 9).seconds * 1e5 / steps
         parts = ", ".join(f"{count} {part}" for part, count in needs.items())
         rows.append([name, parts, f"{floor:.1f}", f"{filtering:.1f}", f"{filtering / floor:.1f}x"])
+    table(["ns for one", *costs], [["", *(f"{value:.2f}" for value in costs.values())]])
     table(["problem", "needs", "floor (ns)", "filter at N = 10,000 (ns)", "ratio"], rows)
 
 

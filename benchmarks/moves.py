@@ -3,7 +3,8 @@
 import warnings
 
 import smc
-from benchmarks.timing import best_of, table
+from benchmarks import timing
+from benchmarks.timing import in_turns, sized, table
 from benchmarks.workloads import MODELS, data
 
 N, STEPS = 10_000, 200
@@ -20,21 +21,21 @@ OPTIONS = {
 }
 
 
-def seconds(name, **options):
+def filtering(name, options):
     """It resamples, and so moves, at every step. Building the filter is part of the time."""
-    y = data(name, STEPS)
-    return best_of(
-        lambda: smc.ParticleFilter(MODELS[name](), N, ess_threshold=1, seed=0, threads=1, **options).run(y), seconds=0.4
-    )[0]
+    y = data(name, sized(STEPS, 3))
+    return lambda: smc.ParticleFilter(MODELS[name](), N, ess_threshold=1, seed=0, threads=1, **options).run(y).ess
 
 
-def main():
+def main(argv=None):
+    timing.parse(__doc__, argv=argv)
     warnings.simplefilter("ignore", smc.DegeneracyWarning)
-    plain = {name: seconds(name) for name in ("volatility", "radar")}
-    rows = [
-        [label, *(f"{seconds(name, **more) / plain[name]:.1f}" for name in plain)] for label, more in OPTIONS.items()
-    ]
-    table(["time over the bootstrap filter's, resampling at every step", *plain], rows)
+    found = {
+        name: in_turns({label: filtering(name, options) for label, options in {"": {}, **OPTIONS}.items()}, seconds=2)
+        for name in sized(("volatility", "radar"), ("volatility",))
+    }
+    rows = [[label, *(runs[label].over(runs[""]) for runs in found.values())] for label in OPTIONS]
+    table(["time over the bootstrap filter's, resampling at every step", *found], rows)
 
 
 if __name__ == "__main__":

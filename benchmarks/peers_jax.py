@@ -1,7 +1,9 @@
-"""The problems in JAX, in float64: by hand with `lax.scan`, in smcx and in cuthbert.
+"""The problems in JAX: by hand with `lax.scan`, in smcx and in cuthbert.
 
 Each of `PEERS` takes a problem's name and N, and gives a compiled function from (key, y) to the log-likelihood.
 """
+
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,10 @@ from jax.scipy.stats import norm
 
 from benchmarks import constants as c
 
-jax.config.update("jax_enable_x64", True)
+
+def _constant(array):
+    """In the precision in use. JAX would keep a NumPy array in the one in which it first met it."""
+    return jnp.array(array.tolist())
 
 
 class Volatility:
@@ -31,13 +36,13 @@ class Radar:
     size = 4
 
     def first(self, noise):
-        return c.START + c.START_SD * noise
+        return _constant(c.START) + _constant(c.START_SD) * noise
 
     def following(self, x, noise):
-        return c.F @ x + c.STEP_SD * noise
+        return _constant(c.F) @ x + _constant(c.STEP_SD) * noise
 
     def weight(self, y, x):
-        return norm.logpdf(y, jnp.stack([jnp.hypot(x[0], x[2]), jnp.arctan2(x[2], x[0])]), c.RADAR_SD).sum()
+        return norm.logpdf(y, jnp.stack([jnp.hypot(x[0], x[2]), jnp.arctan2(x[2], x[0])]), _constant(c.RADAR_SD)).sum()
 
 
 PROBLEMS = {"volatility": Volatility(), "radar": Radar()}
@@ -87,12 +92,12 @@ def _product(a, b):
 
 def _switching(n):
     def begin(key):
-        return jnp.tile(c.START, (n, 1)), jnp.tile(np.diag(c.START_SD**2), (n, 1, 1)), random.randint(key, (n,), 0, 3)
+        return jnp.tile(_constant(c.START), (n, 1)), jnp.tile(np.diag(c.START_SD**2), (n, 1, 1)), random.randint(key, (n,), 0, 3)
 
     def advance(key, cloud, y, moves):
         mean, cov, mode = cloud
-        mode = (jnp.asarray(c.SWITCH.cumsum(1)[:, :2])[mode] < random.uniform(key, (n, 1))).sum(1)
-        f, log_factor = jnp.asarray(c.MODES)[mode], 0.0
+        mode = (_constant(c.SWITCH.cumsum(1)[:, :2])[mode] < random.uniform(key, (n, 1))).sum(1)
+        f, log_factor = _constant(c.MODES)[mode], 0.0
         mean = jnp.where(moves, (f * mean[:, None]).sum(2), mean)
         cov = jnp.where(moves, _product(_product(f, cov), f.swapaxes(1, 2)) + np.diag(c.STEP_SD**2), cov)
         for value, k in zip(y, (0, 2), strict=True):
@@ -157,3 +162,17 @@ def in_cuthbert(name, n):
 
 
 PEERS = {"hand-written JAX": by_hand, "smcx": in_smcx, "cuthbert": in_cuthbert}
+
+
+def seeded(peer, name, n, y, *, double=True):
+    """A function that filters `y` with a new key at each call: in float64, or else in float32, JAX's default."""
+    with jax.enable_x64(double):
+        run, y, seeds = PEERS[peer](name, n), jnp.asarray(y), itertools.count()
+
+    def work():
+        with jax.enable_x64(double):
+            answer = run(random.key(next(seeds)), y)
+            assert answer.dtype == (np.float64 if double else np.float32)
+            return float(answer)
+
+    return work

@@ -1,6 +1,5 @@
-"""The problems in `particles`. As a script: `NAME DATA.npy N REPEATS` prints the time and the log-likelihoods."""
+"""The problems in `particles`. As a script: `NAME DATA.npy N` serves timed runs."""
 
-import json
 import sys
 
 import numpy as np
@@ -8,7 +7,7 @@ import particles
 from particles import distributions, state_space_models
 
 from benchmarks import constants as c
-from benchmarks.timing import best_of
+from benchmarks.timing import serve
 
 
 def normals(means, sds):
@@ -34,15 +33,15 @@ def bootstrap(name, y):
     )
 
 
-def main(name, path, n, repeats):
-    problem, answers = bootstrap(name, np.load(path)), []
+def main(name, path, n):
+    problem = bootstrap(name, np.load(path))
 
     def run():
         pf = particles.SMC(fk=problem, N=int(n), resampling="systematic", ESSrmin=0.5)
         pf.run()
-        answers.append(float(pf.logLt))
+        return float(pf.logLt)
 
-    print(json.dumps([best_of(run, int(repeats))[0], answers]))
+    serve(run)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ Both times include the filter. `--long` instead checks memory and linear time on
 """
 
 import argparse
+import functools
 import json
 import resource
 import subprocess
@@ -15,29 +16,31 @@ from pathlib import Path
 import numpy as np
 
 import smc
-from benchmarks import workloads
-from benchmarks.timing import ROOT, best_of, in_particles, table
+from benchmarks import timing, workloads
+from benchmarks.timing import ROOT, in_turns, sized, table
 
 N, STEPS = 10_000, 500
 
 
+def smoothed(y, steps, threads):
+    return smc.smooth(smc.ParticleFilter(workloads.Volatility(), N, seed=0, threads=threads), y, mcmc_steps=steps)
+
+
 def beside_particles():
-    y, rows = workloads.data("volatility", STEPS), []
+    y, rows, script = workloads.data("volatility", STEPS), [], Path(__file__).with_name("smoothing_particles.py")
     for steps in (1, 4):
+        works = {threads: functools.partial(smoothed, y, steps, threads) for threads in (1, None)}
         with tempfile.TemporaryDirectory() as folder:
             np.save(path := Path(folder) / "y.npy", y)
-            theirs, means = in_particles(Path(__file__).with_name("smoothing_particles.py"), path, N, steps, 3)
-        for threads in (1, None):
-
-            def run(steps=steps, threads=threads):
-                pf = smc.ParticleFilter(workloads.Volatility(), N, seed=0, threads=threads)
-                return smc.smooth(pf, y, mcmc_steps=steps)
-
-            ours, result = best_of(run, 7, 0.5)
-            gap = np.sqrt(np.mean(((result.mean[:, 0] - means) / result.std[:, 0]) ** 2))
+            with timing.served_by_particles(script, path, N, steps) as peer:
+                runs = in_turns({**works, "particles": peer})
+        theirs = runs.pop("particles")
+        for threads, ours in runs.items():
+            result = ours.answers[-1]
+            gap = np.sqrt(np.mean(((result.mean[:, 0] - theirs.answers[-1]) / result.std[:, 0]) ** 2))
             if gap > 0.1:
                 sys.exit(f"The smoothed means differ by {gap:.2f} standard deviations.")
-            times = f"{1e3 * ours:.0f} ms", f"{1e3 * theirs:.0f} ms", f"{theirs / ours:.1f}x"
+            times = f"{1e3 * ours.seconds:.0f} ms", f"{1e3 * theirs.seconds:.0f} ms", theirs.over(ours)
             rows.append((steps, threads or "default", *times, f"{gap:.3f} sd"))
     print(f"Volatility, {N:,} particles and paths, {STEPS} steps\n")
     table(("MCMC steps", "threads", "smctrack", "particles", "ratio", "RMS gap in the means"), rows)
@@ -52,9 +55,12 @@ def beside_filtering():
         ("linear, Kalman", smc.KalmanFilter(switching.modes[0]), workloads.data("switching", 20_000)),
     ]
     for name, pf, y in cases:
-        filtering = best_of(lambda pf=pf, y=y: type(pf)(pf.model, **pf.internals.options).run(y))[0]
-        smoothing = best_of(lambda pf=pf, y=y: smc.smooth(pf, y))[0]
-        rows.append((name, f"{len(y):,}", f"{1e3 * smoothing:.0f} ms", f"{smoothing / filtering:.1f}x"))
+        y = y[: sized(None, 10)]
+        filtering, smoothing = in_turns({
+            "filter": lambda pf=pf, y=y: type(pf)(pf.model, **pf.internals.options).run(y),
+            "smooth": lambda pf=pf, y=y: smc.smooth(pf, y),
+        }).values()  # fmt: skip
+        rows.append((name, f"{len(y):,}", f"{1e3 * smoothing.seconds:.0f} ms", smoothing.over(filtering)))
     table(("problem", "steps", "smoothing", "over filtering alone"), rows)
 
 
@@ -84,17 +90,20 @@ def long_records():
     table(("steps", "time", "peak memory", "RMS gap from the exact means"), rows)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--long", action="store_true", help="check memory and linear time")
-    parser.add_argument("--one", type=int, help=argparse.SUPPRESS)
-    options = parser.parse_args()
+def main(argv=None):
+    options = timing.parse(
+        __doc__,
+        ("--long", {"action": "store_true", "help": "check memory and linear time"}),
+        ("--one", {"type": int, "help": argparse.SUPPRESS}),
+        argv=argv,
+    )
     if options.one:
         one_long_run(options.one)
     elif options.long:
         long_records()
     else:
-        beside_particles()
+        if not options.tiny:
+            beside_particles()
         beside_filtering()
 
 

@@ -1,16 +1,15 @@
-"""Filtering and backward sampling in `particles`. `DATA.npy N STEPS REPEATS` prints the time and the smoothed means."""
+"""Filtering and backward sampling in `particles`. `DATA.npy N STEPS` serves timed runs, and their means."""
 
-import json
 import sys
 
 import numpy as np
 import particles
 
 from benchmarks.peers_particles import bootstrap
-from benchmarks.timing import best_of
+from benchmarks.timing import serve
 
 
-def main(path, n, steps, repeats):
+def main(path, n, steps):
     problem = bootstrap("volatility", np.load(path))
 
     def run():
@@ -18,7 +17,7 @@ def main(path, n, steps, repeats):
         pf.run()
         return np.mean(pf.hist.backward_sampling_mcmc(int(n), nsteps=int(steps)), 1).tolist()
 
-    print(json.dumps(best_of(run, int(repeats))))
+    serve(run)
 
 
 if __name__ == "__main__":
