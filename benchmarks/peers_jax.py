@@ -92,7 +92,11 @@ def _product(a, b):
 
 def _switching(n):
     def begin(key):
-        return jnp.tile(_constant(c.START), (n, 1)), jnp.tile(np.diag(c.START_SD**2), (n, 1, 1)), random.randint(key, (n,), 0, 3)
+        return (
+            jnp.tile(_constant(c.START), (n, 1)),
+            jnp.tile(np.diag(c.START_SD**2), (n, 1, 1)),
+            random.randint(key, (n,), 0, 3),
+        )
 
     def advance(key, cloud, y, moves):
         mean, cov, mode = cloud

@@ -27,6 +27,7 @@ if _typing.TYPE_CHECKING:
     from smc.batch import BatchError, run_many
     from smc.data import Data
     from smc.filters.base import Filter
+    from smc.filters.clusters import Cluster
     from smc.filters.ensemble import EnsembleKalmanFilter
     from smc.filters.extended import ExtendedKalmanFilter, UnscentedKalmanFilter
     from smc.filters.kalman import KalmanFilter
@@ -49,6 +50,7 @@ __all__ = [
     "BatchError",
     "BatchModel",
     "CheckpointError",
+    "Cluster",
     "ConditionallyLinear",
     "ConvergenceWarning",
     "Data",
@@ -116,6 +118,7 @@ _HOMES = {
     "smc.filters.kalman": ("KalmanFilter",),
     "smc.filters.moves": ("Gibbs", "Hamiltonian", "Jitter", "Metropolis"),
     "smc.filters.proposals": ("Proposal",),
+    "smc.filters.clusters": ("Cluster",),
     "smc.filters.particle": ("ParticleFilter",),
     "smc.filters.rao_blackwell.filter": ("RaoBlackwellFilter",),
     "smc.filters.results": ("Estimate", "History", "Result"),

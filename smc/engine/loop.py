@@ -47,7 +47,7 @@ def task(machine: int, block: int, thread: int, crew: int) -> int:
         moments.block_spread(machine, block, stop - start)
     if job & _PARENTS:
         resampling.block_parents(m[at.WEIGHTS_AT], m[at.BLOCKS_AT], m[at.BLOCK_WIDTH], block, stop - start,
-                                 _uniform(machine), _strata(machine), m[at.COUNT], m[at.PARENTS])  # fmt: skip
+                                 _uniform(machine), _strata(machine), m[at.N_CHILDREN], m[at.PARENTS])  # fmt: skip
     if job & _CHILDREN:
         resampling.copy_children(m[at.PREVIOUS], m[at.LIVE], m[at.STRIDE], m[at.N_ROWS], m[at.PARENTS], start, stop)
         log_weights = floats(log_weights_of(machine))
@@ -171,22 +171,30 @@ def _record(machine: int) -> None:
     for i in range(m[at.COUNT]):
         column = i if i < before else i % before
         ancestors[i] = parents[column] if has_parents else column
+    for row in range(m[at.N_ROWS] + 1):  # places that are not in use get copies of weight zero
+        filler = kept[row * m[at.STRIDE]] if row < m[at.N_ROWS] else -math.inf
+        for i in range(m[at.COUNT], m[at.N_PARTICLES]):
+            kept[row * m[at.STRIDE] + i] = filler
+            ancestors[i] = ancestors[0]
 
 
 def resample(machine: int, stage: int, _: int, __: int) -> int:
     """Draw each child's parent with chance W_i, copy the parents to a fresh cloud, and set every log-weight to 0."""
     m, scheme = words(machine), words(stage)[at.SCHEME]
-    n, blocks, width = m[at.COUNT], m[at.BLOCKS_AT], m[at.BLOCK_WIDTH]
-    m[at.STAGE] = stage
+    count, blocks, width = m[at.COUNT], m[at.BLOCKS_AT], m[at.BLOCK_WIDTH]
+    n = m[at.N_CHILDREN] if m[at.N_CHILDREN] else count
+    m[at.STAGE], m[at.N_PARENTS], m[at.N_CHILDREN], m[at.COUNT] = stage, count, n, n
     take_fresh_cloud(machine)
     if scheme != at.SYSTEMATIC:
         _do(machine, _KERNEL)
     if scheme >= at.RESIDUAL:
-        resampling.scattered_parents(m[at.WEIGHTS_AT], blocks, width, n, log_weights_of(machine),
+        resampling.scattered_parents(m[at.WEIGHTS_AT], blocks, width, count, log_weights_of(machine),
                                      -math.log(_uniform(machine)), scheme == at.RESIDUAL, n, m[at.PARENTS])  # fmt: skip
     else:
-        resampling.share_out(blocks, width, -(-n // BLOCK), _uniform(machine), _strata(machine), n)
+        resampling.share_out(blocks, width, -(-count // BLOCK), _uniform(machine), _strata(machine), n)
+        m[at.COUNT] = count
         _do(machine, _PARENTS)
+    m[at.COUNT], m[at.COUNT_BEFORE], m[at.N_CHILDREN] = n, n, 0
     _do(machine, _CHILDREN)
     floats(m[at.STATE_AT])[at.LEVEL] = math.log(n)
     floats(m[at.REPORT_AT])[at.RESAMPLED] = 1.0
@@ -212,7 +220,8 @@ def _run_plan(machine: int, plan: int) -> int:
     while code == 0 and words(stage)[at.OP] != at.END:
         s, running = words(stage), stage
         op, stage = s[at.OP], stage + size
-        if op == at.RESAMPLE and not (s[at.ALWAYS] or state[at.LAST_ESS] < state[at.THRESHOLD]):
+        threshold = state[at.THRESHOLD] * (m[at.COUNT] / m[at.N_PARTICLES])
+        if op == at.RESAMPLE and not (s[at.ALWAYS] or state[at.LAST_ESS] < threshold):
             stage += size * s[at.N_THEN]
             continue
         m[frame.KEY] = philox.subkey(m[at.SEED], s[at.PURPOSE], int(floats(here)[REPEAT]))
@@ -250,7 +259,7 @@ def run_rows(machine: int, start: int, stop: int, _: int) -> int:
         m[at.KEPT] = m[at.PREVIOUS] = m[at.LIVE]
         level, count = state[at.LEVEL], m[at.COUNT]  # to go back to, with KEPT
         report = floats(m[at.REPORT_AT])
-        m[at.COUNT_BEFORE] = count
+        m[at.COUNT_BEFORE], m[at.N_CHILDREN] = count, 0
         for k in range(m[at.REPORT_WIDTH]):
             report[k] = 0.0
         code = _run_plan(machine, words(m[at.PLANS])[number])

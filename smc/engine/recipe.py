@@ -48,6 +48,7 @@ class Layout:
     n_scratch: int = 0  # rows at the SCRATCH port
     n_notes: int = 0  # further columns of each report, zero until a stage fills them
     derived: Derived | None = None  # if given, what is averaged beyond the state is computed from TARGET, not stored
+    fewest: int | None = None  # if the number of particles adapts, the least that it may be
     reserved: Mapping[str, tuple[int, int, int]] = field(default_factory=dict)
 
     @property
@@ -158,6 +159,10 @@ class Recipe(ABC):
             shares = reports[:, at.MEANS + layout.n_averaged : layout.cov_column]
             found["mode_probabilities"] = shares / shares.sum(1, keepdims=True)
         return found
+
+    def spreads(self, cloud: np.ndarray) -> np.ndarray | None:
+        """Each particle's own covariance, `(N, d, d)`, if it is a Gaussian."""
+        return None
 
     def quantiles(self, cloud: np.ndarray, weights: np.ndarray, levels: np.ndarray, layout: Layout) -> np.ndarray:
         """`(len(levels), d)`, from a cloud `(rows, N)`."""

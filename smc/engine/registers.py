@@ -22,6 +22,8 @@ N_PARTICLES = next(_words)
 N_ROWS = next(_words)  # of a cloud, without the log-weights
 COUNT = next(_words)  # particles in the live cloud
 COUNT_BEFORE = next(_words)  # particles before the latest stage that changed their number
+N_PARENTS = next(_words)  # particles before the latest resampling
+N_CHILDREN = next(_words)  # particles after the row's resampling, if a hook has said; else 0, for as many as before
 PARENTS = next(_words)  # uint32, from the latest resampling
 HAS_PARENTS = next(_words)  # whether there has been one since the last report
 KEPT = next(_words)  # the cloud that the row began with, to go back to if it fails
@@ -55,7 +57,8 @@ FAILED = next(_words)  # the constants of the kernel that failed, by which Pytho
 BUFFERS = next(_words)  # three clouds; the last may be 0
 MACHINE_SIZE = BUFFERS + 3
 
-# The floats at the STATE port. LEVEL is the log of the sum of the live cloud's weights.
+# The floats at the STATE port. LEVEL is the log of the sum of the live cloud's weights. THRESHOLD is the ESS below
+# which a cloud of N_PARTICLES is resampled; that of a smaller cloud is lower in proportion.
 LEVEL, LOG_LIKELIHOOD, THRESHOLD, LAST_ESS, LOWEST_ESS, STATE_SIZE = range(6)
 
 # A report. From MEANS on come the means, the mode probabilities, the covariance's lower triangle, then the notes.

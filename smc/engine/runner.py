@@ -100,11 +100,17 @@ class Runner:
             bind(self.machine, port, array)
 
     def load(self, key: int, cloud: np.ndarray | float, level: float, log_likelihood: float) -> None:
+        self.words[at.COUNT] = cloud.shape[1] if isinstance(cloud, np.ndarray) else self.words[at.N_PARTICLES]
         self.cloud[:] = cloud
         self.floats[at.LEVEL] = level
         self.floats[at.LOG_LIKELIHOOD] = log_likelihood
         self.words[at.SEED] = key
         self.words[at.HAS_PARENTS] = 0
+
+    def fits(self, cloud: np.ndarray) -> bool:
+        """Whether `load` can take this cloud."""
+        most = self.words[at.N_PARTICLES]
+        return cloud.shape[:-1] == (self.layout.n_rows + 1,) and (self.layout.fewest or most) <= cloud.shape[-1] <= most
 
     def clear(self, key: int) -> None:
         """Go back to before the first row, where the cloud is all zeros."""
@@ -176,7 +182,8 @@ class Runner:
         m[at.REPORTS] = address(reports)
 
     def _call(self, start: int, stop: int) -> int:
-        if self._threads == 1 or (stop - start) * self.layout.capacity * self.layout.n_rows < _WORTH_THREADS:
+        count = self.words[at.COUNT] if self.layout.fewest else self.layout.capacity
+        if self._threads == 1 or (stop - start) * count * self.layout.n_rows < _WORTH_THREADS:
             return self._loop(self._address, start, stop, 0)
         if self.in_python:
             return self._loop(self._address, start, stop, 0)

@@ -15,6 +15,8 @@ from smc import arguments
 from smc.checkpoint import protocol
 from smc.engine.recipe import Extends, Recipe
 from smc.errors import DataWarning, UnsupportedError
+from smc.filters.adaptive_count import checked_bin_size
+from smc.filters.clusters import Cluster, clusters_of
 from smc.filters.core import checked_model
 from smc.filters.internals import Assemble, FilterInternals, checked_levels, normalised, read_step
 from smc.filters.results import Estimate, Result
@@ -141,7 +143,9 @@ class Filter:
 
     @property
     def n_particles(self) -> int:
-        return self.internals.recipe.n_particles
+        """How many there are now."""
+        core = self.internals
+        return core.runner.cloud.shape[1] if core.runner else core.recipe.n_particles
 
     @property
     def n_steps(self) -> int:
@@ -174,6 +178,15 @@ class Filter:
         """The current state's quantiles, `(len(levels), d)`."""
         cloud, layout = self.internals.cloud()
         return self.internals.recipe.quantiles(cloud, normalised(cloud[-1]), checked_levels(levels), layout)
+
+    def clusters(self) -> list[Cluster]:
+        """The cloud's separate modes, heaviest first, each with its `weight`, `mean` and `cov`."""
+        with self.internals.lock:
+            source = self.internals.ready()
+            (cloud, layout), widths = source.cloud(), source.options.get("bin_size")
+            resolution = None if widths is None else checked_bin_size(widths, layout.size)
+            spreads = source.recipe.spreads(cloud)
+            return clusters_of(cloud[: layout.size], normalised(cloud[-1]), layout.angles, spreads, resolution)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all state to an `.npz` checkpoint, atomically."""

@@ -155,7 +155,7 @@ class FilterCore:
         """Raises `ArgumentError`, with nothing changed, if the cloud is not of this filter's shape."""
         if state.cloud is not None and state.first is not None:
             runner = self._runner_for(state.first)
-            if state.cloud.shape != runner.cloud.shape:
+            if not runner.fits(state.cloud):
                 raise ArgumentError(f"the cloud has shape {state.cloud.shape}, and this filter's {runner.cloud.shape}")
             runner.load(state.key, state.cloud, state.level, state.log_likelihood)
             self._adopt(runner, state.first)

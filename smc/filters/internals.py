@@ -191,7 +191,7 @@ class FilterInternals(FilterCore):
             resampled=reports[:, at.RESAMPLED] > 0,
             log_likelihood=self.log_likelihood,
             log_likelihood_increments=reports[:, at.INCREMENT].copy(),
-            n_particles=self.options.get("n_particles"),
+            n_particles=self.recipe.n_particles if "n_particles" in self.options else None,
             mode_probabilities=columns.pop("mode_probabilities", None),
             mode_names=layout.mode_names,
             diagnostics=columns,

@@ -15,13 +15,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.compiler.ops import Value
 from smc.compiler.runtime.lanes import Lane
 from smc.engine.recipe import Extends, Layout, Recipe, reweighed
 from smc.engine.registers import SOURCE, TARGET
 from smc.engine.stages import Apply, Plan, Resample, Weigh
-from smc.errors import ArgumentError, SMCError, spell
+from smc.errors import ArgumentError, SMCError, UnsupportedError, spell
+from smc.filters.adaptive_count import AdaptiveCount, checked_bin_size
 from smc.filters.base import Filter
 from smc.filters.core import checked_count, checked_model
 from smc.filters.diagnostics.standard_errors import diagnostics_for
@@ -112,20 +114,53 @@ class ParticleFilter(Filter):
     `look_ahead(self, x, step)` may give the distribution to judge them by. `move`, such as `Metropolis()`, spreads the
     copies that resampling leaves. `diagnostics` adds standard errors and predictive checks to the results.
 
+    With `n_particles=(low, high)` the count starts at `high` and follows the number of bins that the cloud fills
+    (KLD sampling; Fox, 2003). `bin_size` gives their width, for all states or for each; by default it is measured from
+    the transition's noise. `clusters` does not part particles that are closer than a given `bin_size`.
+
     `threads` is by default as many as repay their cost, and never changes the numbers. `compile=False` runs the model
     in plain Python, for debugging.
     """
 
-    def __init__(self, model: BaseModel, n_particles: int = 1000, *, resampling: str = "systematic",
+    def __init__(self, model: BaseModel, n_particles: int | tuple[int, int] = 1000, *, resampling: str = "systematic",
                  ess_threshold: float = 0.5, proposal: str | Proposal | BaseProposal = "bootstrap",
-                 auxiliary: bool = False, move: Extends | None = None, diagnostics: bool = False, seed: Any = None,
-                 threads: int | None = None, compile: bool = True) -> None:  # fmt: skip
-        n = checked_count(n_particles)
+                 auxiliary: bool = False, move: Extends | None = None, diagnostics: bool = False,
+                 bin_size: ArrayLike | None = None, seed: Any = None, threads: int | None = None,
+                 compile: bool = True) -> None:  # fmt: skip
+        low, high = _checked_range(n_particles)
         if auxiliary not in (True, False):
             raise ArgumentError(f"auxiliary must be True or False; got {auxiliary!r:.80}.")
-        recipe = ParticleRecipe(checked_model(model), n, proposal_from(proposal), compile=compile)
+        widths = None if bin_size is None else checked_bin_size(bin_size)
+        recipe = ParticleRecipe(checked_model(model), high, proposal_from(proposal), compile=compile)
         extensions = [Auxiliary(recipe.proposal) if auxiliary else None, move, diagnostics_for(diagnostics)]
+        if low < high:
+            _check_adaptable(ess_threshold, diagnostics)
+            extensions.append(AdaptiveCount(low, widths))
         shared: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "threads": threads}
-        options = {"n_particles": n, "proposal": proposal, "auxiliary": auxiliary, "move": move,
-                   "diagnostics": diagnostics, "compile": compile}  # fmt: skip
+        options = {"n_particles": (low, high) if low < high else high, "proposal": proposal, "auxiliary": auxiliary,
+                   "move": move, "diagnostics": diagnostics, "bin_size": widths, "compile": compile}  # fmt: skip
         super().__init__(recipe, options | shared, seed=seed, extensions=extensions, **shared)
+
+
+def _checked_range(n_particles: int | tuple[int, int]) -> tuple[int, int]:
+    """The fewest particles and the most."""
+    if not isinstance(n_particles, tuple | list):
+        return (checked_count(n_particles),) * 2
+    counts = [checked_count(n) for n in n_particles]
+    if len(counts) != 2 or counts[0] > counts[1]:
+        raise ArgumentError(
+            f"{spell('n_particles')} must be a number, or the fewest and the most, as in (500, 50_000);"
+            f" got {n_particles!r:.80}."
+        )
+    return counts[0], counts[1]
+
+
+def _check_adaptable(ess_threshold: float, diagnostics: bool) -> None:
+    if ess_threshold == 0:
+        raise UnsupportedError(
+            f"The number of particles changes by resampling, which {spell(ess_threshold=0)} forbids; give one number."
+        )
+    if diagnostics:
+        raise UnsupportedError(
+            f"The standard errors of {spell(diagnostics=True)} hold for a fixed number of particles; give one number."
+        )

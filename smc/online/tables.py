@@ -52,7 +52,7 @@ def as_result(estimates: Sequence[Estimate], run: Filter | FixedLagSmoother) -> 
         resampled=np.array([one.resampled for one in estimates]),
         log_likelihood=run.log_likelihood,
         log_likelihood_increments=np.array([one.log_likelihood_increment for one in estimates]),
-        n_particles=core.options.get("n_particles"),
+        n_particles=core.recipe.n_particles if "n_particles" in core.options else None,
         mode_probabilities=columns.pop("mode_probabilities", None),
         mode_names=layout.mode_names,
         diagnostics=columns,

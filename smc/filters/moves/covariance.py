@@ -53,7 +53,8 @@ def measure(machine: int, constants: int, size: int, resampled: int) -> int:
     Every particle counts a little, so that a cloud whose weights have collapsed still has a spread.
     """
     m, c = words(machine), floats(constants)
-    count, line, cloud = m[at.COUNT], 8 * m[at.STRIDE], m[at.PREVIOUS] if resampled else m[at.LIVE]
+    count, cloud = (m[at.N_PARENTS], m[at.PREVIOUS]) if resampled else (m[at.COUNT], m[at.LIVE])
+    line = 8 * m[at.STRIDE]
     weights = m[at.SCRATCH_AT] + line * int(c[0])
     w, given, log_weights = floats(weights), floats(m[at.WEIGHTS_AT]), floats(cloud + line * m[at.N_ROWS])
     for i in range(count):

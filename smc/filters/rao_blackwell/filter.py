@@ -48,8 +48,7 @@ class RaoBlackwellFilter(Filter):
     def covariances(self) -> np.ndarray:
         """Each particle's Kalman covariance, `(N, d, d)`, about its mean in `particles`; 0 for sampled states."""
         source: Any = self.internals.ready()
-        slots = source.recipe.slots
-        return np.pad(slots.covariances(source.cloud()[0]), ((0, 0), (slots.sampled, 0), (slots.sampled, 0)))
+        return source.recipe.spreads(source.cloud()[0])
 
 
 def _recipe(model: Any, n: int, proposal: str, compile: bool) -> KalmanRecipe:

@@ -130,6 +130,10 @@ class KalmanRecipe(Recipe):
             found["cov"] = factored.reported(found["cov"])
         return found
 
+    def spreads(self, cloud: np.ndarray) -> np.ndarray:
+        first = self.slots.sampled
+        return np.pad(self.slots.covariances(cloud), ((0, 0), (first, 0), (first, 0)))
+
     def quantiles(self, cloud: np.ndarray, weights: np.ndarray, levels: np.ndarray, layout: Layout) -> np.ndarray:
         """Those of the mixture of the particles' Gaussians."""
         cloud, weights, first = cloud[:, weights > 0], weights[weights > 0], self.slots.sampled
