@@ -11,8 +11,9 @@ from smc.compiler import ops
 from smc.compiler.runtime.frame import address
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
 from smc.compiler.runtime.lanes import TracedLane
+from smc.engine import loop, registry
 from smc.engine import registers as at
-from smc.engine import registry
+from smc.engine.extension import native_kernel
 from smc.engine.recipe import Derived
 from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Tally, Weigh
 
@@ -89,6 +90,10 @@ class Program:
             case Resample():
                 if self._scheme != at.SYSTEMATIC:
                     line |= self._calling(_noise_kernel(self._n_rows, self._scheme >= at.RESIDUAL))
+                scattered = native_kernel(loop.choose_scattered) if self._scheme >= at.RESIDUAL else None
+                if (choose := stage.choose or scattered) is not None:
+                    self.kernels.append(choose)
+                    line |= {at.CHOOSER: choose.words[0], at.CHOOSER_CONSTANTS: choose.words[1]}
                 start = len(self._lines)
                 for inner in stage.then:
                     self._add(inner)

@@ -178,18 +178,26 @@ def _record(machine: int) -> None:
             ancestors[i] = ancestors[0]
 
 
+def choose_scattered(machine: int, _: int, count: int, n_children: int) -> int:
+    """The parents of residual and multinomial resampling."""
+    m = words(machine)
+    is_residual = words(m[at.STAGE])[at.SCHEME] == at.RESIDUAL
+    resampling.scattered_parents(m[at.WEIGHTS_AT], m[at.BLOCKS_AT], m[at.BLOCK_WIDTH], count, log_weights_of(machine),
+                                 -math.log(_uniform(machine)), is_residual, n_children, m[at.PARENTS])  # fmt: skip
+    return 0
+
+
 def resample(machine: int, stage: int, _: int, __: int) -> int:
     """Draw each child's parent with chance W_i, copy the parents to a fresh cloud, and set every log-weight to 0."""
-    m, scheme = words(machine), words(stage)[at.SCHEME]
+    m, s = words(machine), words(stage)
     count, blocks, width = m[at.COUNT], m[at.BLOCKS_AT], m[at.BLOCK_WIDTH]
     n = m[at.N_CHILDREN] if m[at.N_CHILDREN] else count
     m[at.STAGE], m[at.N_PARENTS], m[at.N_CHILDREN], m[at.COUNT] = stage, count, n, n
     take_fresh_cloud(machine)
-    if scheme != at.SYSTEMATIC:
+    if s[at.SCHEME] != at.SYSTEMATIC:
         _do(machine, _KERNEL)
-    if scheme >= at.RESIDUAL:
-        resampling.scattered_parents(m[at.WEIGHTS_AT], blocks, width, count, log_weights_of(machine),
-                                     -math.log(_uniform(machine)), scheme == at.RESIDUAL, n, m[at.PARENTS])  # fmt: skip
+    if s[at.CHOOSER]:
+        call(s[at.CHOOSER], machine, s[at.CHOOSER_CONSTANTS], count, n)
     else:
         resampling.share_out(blocks, width, -(-count // BLOCK), _uniform(machine), _strata(machine), n)
         m[at.COUNT] = count

@@ -45,11 +45,16 @@ class Weigh:
 
 @dataclass(frozen=True)
 class Resample:
-    """If the latest ESS is below the threshold, or `always`: resample into a fresh cloud, and run `then`."""
+    """If the latest ESS is below the threshold, or `always`: resample into a fresh cloud, and run `then`.
+
+    `choose`, if given, takes the place of the filter's scheme. It is called as `function(machine, constants, count,
+    n_children)`, with the weighed cloud as SOURCE, and fills the machine's PARENTS.
+    """
 
     then: Sequence[Stage] = ()
     always: bool = False
     purpose: int | None = RESAMPLING
+    choose: Kernel | None = None
 
 
 @dataclass(frozen=True)

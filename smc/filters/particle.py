@@ -31,6 +31,7 @@ from smc.filters.proposals import Proposal, proposal_from
 from smc.filters.proposals.auxiliary import Auxiliary
 from smc.filters.proposals.base import BaseProposal
 from smc.filters.proposals.bootstrap import Bootstrap, bootstrap_step
+from smc.filters.quasi.plan import check_quasi, quasi_plan, scratch_rows
 from smc.model.base import BaseModel
 from smc.model.laws import DirectLane
 from smc.model.step import Step
@@ -40,10 +41,10 @@ from smc.timeline import STAY, Situation
 class ParticleRecipe(Recipe):
     """A particle is a state: the cloud's first `state_size` rows, a switching model's mode last among them."""
 
-    def __init__(
-        self, model: BaseModel, n_particles: int, proposal: BaseProposal | None = None, *, compile: bool = True
-    ) -> None:
+    def __init__(self, model: BaseModel, n_particles: int, proposal: BaseProposal | None = None, *,
+                 quasi: bool = False, compile: bool = True) -> None:  # fmt: skip
         super().__init__(model, n_particles, compile=compile)
+        self.quasi = quasi
         self.proposal = proposal or Bootstrap()
         self.proposal.check(model)
         self.looks_ahead = self.proposal.looks_ahead
@@ -57,7 +58,8 @@ class ParticleRecipe(Recipe):
         self.state_size = size = model.state_size(situation, row, self.n_particles)
         names = model.state_names(size)
         angles = tuple(model.angle_flags(size)[: len(names)])
-        return Layout(names, angles, size, len(names), self.n_particles, size - 1, model.mode_names)
+        n_scratch = scratch_rows(len(names)) if self.quasi else 0
+        return Layout(names, angles, size, len(names), self.n_particles, size - 1, model.mode_names, n_scratch)
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
         observed = situation.y_shape is not None
@@ -77,6 +79,8 @@ class ParticleRecipe(Recipe):
                 lane.write(TARGET, k, value)
             lane.write(TARGET, layout.n_rows, reweighed(lane, log_weight, log_increment) if observed else log_weight)
 
+        if self.quasi:
+            return quasi_plan(self, propagate, situation, layout)
         return Plan([Apply(self.builder.build(propagate, situation)), Weigh(observed), Resample()])
 
     def why_impossible(self, situation: Situation, row: Sequence[float], cloud: np.ndarray) -> str | None:
@@ -114,6 +118,9 @@ class ParticleFilter(Filter):
     `look_ahead(self, x, step)` may give the distribution to judge them by. `move`, such as `Metropolis()`, spreads the
     copies that resampling leaves. `diagnostics` adds standard errors and predictive checks to the results.
 
+    `quasi` spreads the noise evenly over the particles (sequential quasi-Monte Carlo; Gerber and Chopin, 2015), and
+    resamples at every row. With one or two states the error is then far smaller.
+
     With `n_particles=(low, high)` the count starts at `high` and follows the number of bins that the cloud fills
     (KLD sampling; Fox, 2003). `bin_size` gives their width, for all states or for each; by default it is measured from
     the transition's noise. `clusters` does not part particles that are closer than a given `bin_size`.
@@ -125,20 +132,25 @@ class ParticleFilter(Filter):
     def __init__(self, model: BaseModel, n_particles: int | tuple[int, int] = 1000, *, resampling: str = "systematic",
                  ess_threshold: float = 0.5, proposal: str | Proposal | BaseProposal = "bootstrap",
                  auxiliary: bool = False, move: Extends | None = None, diagnostics: bool = False,
-                 bin_size: ArrayLike | None = None, seed: Any = None, threads: int | None = None,
-                 compile: bool = True) -> None:  # fmt: skip
+                 quasi: bool = False, bin_size: ArrayLike | None = None, seed: Any = None,
+                 threads: int | None = None, compile: bool = True) -> None:  # fmt: skip
         low, high = _checked_range(n_particles)
-        if auxiliary not in (True, False):
-            raise ArgumentError(f"auxiliary must be True or False; got {auxiliary!r:.80}.")
+        for name, flag in (("auxiliary", auxiliary), ("quasi", quasi)):
+            if flag not in (True, False):
+                raise ArgumentError(f"{name} must be True or False; got {flag!r:.80}.")
         widths = None if bin_size is None else checked_bin_size(bin_size)
-        recipe = ParticleRecipe(checked_model(model), high, proposal_from(proposal), compile=compile)
+        recipe = ParticleRecipe(checked_model(model), high, proposal_from(proposal), quasi=quasi, compile=compile)
+        if quasi:
+            check_quasi(model, resampling=resampling, ess_threshold=ess_threshold, auxiliary=auxiliary,
+                        diagnostics=diagnostics)  # fmt: skip
         extensions = [Auxiliary(recipe.proposal) if auxiliary else None, move, diagnostics_for(diagnostics)]
         if low < high:
             _check_adaptable(ess_threshold, diagnostics)
             extensions.append(AdaptiveCount(low, widths))
         shared: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "threads": threads}
         options = {"n_particles": (low, high) if low < high else high, "proposal": proposal, "auxiliary": auxiliary,
-                   "move": move, "diagnostics": diagnostics, "bin_size": widths, "compile": compile}  # fmt: skip
+                   "move": move, "diagnostics": diagnostics, "quasi": quasi, "bin_size": widths,
+                   "compile": compile}  # fmt: skip
         super().__init__(recipe, options | shared, seed=seed, extensions=extensions, **shared)
 
 
