@@ -1,28 +1,45 @@
 """The tables of docs/compatibility.md: each pair gives the exact answer, or refuses with a reason.
 
-Every model here is one Gaussian autoregression in another form, so that one Kalman smoother judges them all.
+Every model here is one Gaussian autoregression in another form, so that one formula judges them all. The switching
+model adds an offset to the readings in one of its modes, and the formula then sums over every sequence of modes.
 """
 
+import functools
+import itertools
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import smc
 from smc.distributions import Normal, Uniform
 
 pytestmark = pytest.mark.filterwarnings("ignore::smc.ConvergenceWarning", "ignore::smc.DegeneracyWarning")
 
-Y, N = np.array([0.9, 0.2, -0.8, 1.4, 2.2, 0.3]), 1000
+Y = np.array([0.9, 0.2, -0.8, 1.4, 2.2, 0.3])
+N, N_IN_PAIRS = 20_000, 2000  # particles; and for the smoothers that weigh every pair of them
 PRIOR_COV = 0.6 ** abs(np.subtract.outer(range(6), range(6)))
+OFFSETS, SWITCH, FIRST_MODE = np.array([0.0, 1.5]), np.array([[0.7, 0.3], [0.4, 0.6]]), np.array([0.5, 0.5])
 
 
-def exact(r=1.0, rows=6):
+def given_modes(row, r, rows):
+    """For each sequence of modes: its log density together with the first rows, and the states' means given both."""
+    offsets, log_chances = np.zeros((1, rows)), 0.0
+    if FILTERS[row][1] is switching:
+        modes = np.array(list(itertools.product(range(2), repeat=rows)))
+        offsets = OFFSETS[modes]
+        log_chances = np.log(FIRST_MODE[modes[:, 0]] * SWITCH[modes[:, :-1], modes[:, 1:]].prod(1))
+    cov, gaps = (PRIOR_COV + r * r * np.eye(6))[:rows, :rows], Y[:rows] - offsets
+    logs = log_chances + np.atleast_1d(stats.multivariate_normal(cov=cov).logpdf(gaps))
+    return logs, gaps @ np.linalg.solve(cov, PRIOR_COV[:rows])
+
+
+def exact(row, r=1.0, rows=6):
     """The log-likelihood of the first rows, and the states' means given them."""
-    cov = (PRIOR_COV + r * r * np.eye(6))[:rows, :rows]
-    return stats.multivariate_normal.logpdf(Y[:rows], cov=cov), PRIOR_COV[:, :rows] @ np.linalg.solve(cov, Y[:rows])
+    logs, means = given_modes(row, r, rows)
+    return special.logsumexp(logs), special.softmax(logs) @ means
 
 
 class Plain(smc.Model):
@@ -70,7 +87,7 @@ def linear(r=1.0):
 
 
 def switching(r=1.0):
-    return smc.SwitchingLinear([linear(r), linear(r)], [[0.7, 0.3], [0.4, 0.6]])
+    return smc.SwitchingLinear([linear(r).replace(observation_offset=c) for c in OFFSETS], SWITCH, FIRST_MODE)
 
 
 class Mixed(smc.ConditionallyLinear):
@@ -114,43 +131,61 @@ def build(row, option=None, n=N):
     return kind(model(), n, seed=1, ess_threshold=0.9, **OPTIONS.get(option, {})), model
 
 
-def assert_near(found, expected):
-    """The posterior's sd is below 1, and at least a fifth of the particles are effective: five standard errors."""
-    assert np.abs(found - expected).max() < 5 / np.sqrt(N / 5)
+def assert_near(found, expected, n=N):
+    """The posterior's sd is below 1, and at least a fifth of the particles are effective: four standard errors."""
+    assert np.abs(found - expected).max() < 4 / np.sqrt(n / 5)
 
 
 def smoothing(method):
     def check(row, option):
-        assert_near(smc.smooth(build(row, option)[0], Y, method=method).mean[:, 0], exact()[1])
+        n = N_IN_PAIRS if method in ("marginal", "map") else N
+        logs, means = given_modes(row, 1.0, 6)
+        expected = means[logs.argmax()] if method == "map" else exact(row)[1]
+        assert_near(smc.smooth(build(row, option, n)[0], Y, method=method).mean[:, 0], expected, n)
 
     return check
 
 
 def filtering(row, option):
     result = build(row, option)[0].run(Y)
-    assert_near(result.log_likelihood, exact()[0])
-    assert_near(result.mean[:, 0], [exact(rows=t + 1)[1][t] for t in range(6)])
+    assert_near(result.log_likelihood, exact(row)[0])
+    assert_near(result.mean[:, 0], [exact(row, rows=t + 1)[1][t] for t in range(6)])
 
 
 def lagged(row, option):
     smoother = smc.FixedLagSmoother(build(row, option)[0], lag=2)
     means = [estimate.mean[0] for y in Y if (estimate := smoother.step(y)) is not None]
-    assert_near(np.array(means), [exact(rows=t + 3)[1][t] for t in range(4)])
+    assert_near(np.array(means), [exact(row, rows=t + 3)[1][t] for t in range(4)])
+
+
+@functools.cache
+def profile(row):
+    """The log-likelihood on a grid that is even in log r."""
+    log_r = np.linspace(np.log(0.3), np.log(30), 60)
+    return log_r, np.array([exact(row, r)[0] for r in np.exp(log_r)])
 
 
 def fitting(row, option):
-    pf, model = build(row, option)
+    pf, model = build(row, option, 1000)
     fitted = smc.fit(pf, Y, parameters={"r": (0.3, 3)}, build=model, start={"r": 2.0}, max_evaluations=100)
-    assert exact(fitted.parameters["r"])[0] > max(exact(r)[0] for r in np.linspace(0.3, 3, 28)) - 0.5
+    assert exact(row, fitted.parameters["r"])[0] > profile(row)[1].max() - 0.2
+
+
+def chain(function, row, option, n_draws):
+    pf, model = build(row, option, 50)
+    options = {"n_draws": n_draws, "n_warmup": n_draws // 2, "n_chains": 1, "build": model, "start": {"r": 1.0}}
+    return function(pf, Y, prior={"r": Uniform(0.3, 30)}, **options).samples["r"]
 
 
 def sampling(function):
     def check(row, option):
-        """These samplers' exactness has tests of its own; here the chain must move, and stay in the prior."""
-        pf, model = build(row, option, 50)
-        options = {"n_draws": 12, "n_warmup": 12, "n_chains": 1, "build": model, "start": {"r": 1.0}}
-        draws = function(pf, Y, prior={"r": Uniform(0.3, 3)}, **options).samples["r"]
-        assert 0.3 < draws.min() < draws.max() < 3
+        """At least five draws are effective: three standard errors. The prior's mean of log r is ten away."""
+        log_r, log_likelihoods = profile(row)
+        weights = special.softmax(log_likelihoods + log_r)
+        mean, found = weights @ log_r, np.log(chain(function, row, option, 60))
+        sd = np.sqrt(weights @ (log_r - mean) ** 2)
+        assert abs(found.mean() - mean) < 3 * sd / np.sqrt(5)
+        assert found.std() > sd / 4
 
     return check
 
@@ -187,6 +222,9 @@ def cells():
 def test_each_pair_works_or_says_why_not(row, column, verdict):
     if verdict == "yes":
         attempt(row, column)
+    elif verdict == "ignored":
+        plain, given = (chain(getattr(smc, column), "particles, `Model`", option, 4) for option in (None, row))
+        assert np.array_equal(plain, given)
     else:
         with pytest.raises(smc.SMCError) as refusal:
             attempt(row, column)
