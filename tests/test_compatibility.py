@@ -233,5 +233,5 @@ def test_each_pair_works_or_says_why_not(row, column, verdict):
 
 def test_the_tables_are_complete():
     expected = {(row, column) for row in [*FILTERS, *OPTIONS] for column in USES}
-    expected |= {(row, column) for row in FILTERS if row != "Kalman" for column in OPTIONS}
+    expected |= {(row, column) for row in FILTERS if not row.endswith("Kalman") for column in OPTIONS}
     assert {cell[:2] for cell in cells()} == expected

@@ -82,7 +82,9 @@ def test_the_readme_lists_every_page():
     assert not [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text("utf-8")]
 
 
-@pytest.mark.parametrize("package", ["", "distributions", "resampling", "sampling", "tracking", "plot", "datasets"])
+@pytest.mark.parametrize(
+    "package", ["", "distributions", "resampling", "sampling", "tracking", "plot", "datasets", "models"]
+)
 def test_the_reference_has_every_public_name(package):
     module, text = getattr(smc, package) if package else smc, (ROOT / "docs/reference.md").read_text("utf-8")
     assert all(getattr(module, name) is not None for name in module.__all__)

@@ -15,8 +15,9 @@ def test_each_data_set_loads_and_is_credited(name, rows):
     data = datasets.load(name)
     assert (len(data), data.name) == (rows, name)
     assert name in datasets.names() and "\n" not in datasets.describe(name)
-    credits = (datasets.path(name).parent / "README.md").read_text()
-    assert datasets.path(name).stem.split("_")[0] in credits
+    credits = (datasets.path(name).parent / "README.md").read_text().partition("## Credits and terms")[2]
+    entries = re.findall(r"^\| `(.+?)` \| (.+?) \| (.+?) \| (.+?) \|$", credits, re.M)
+    assert sum(datasets.path(name).match(pattern) for pattern, *_ in entries) == 1
 
 
 @pytest.mark.parametrize(("name", "first"), [("nile", "1871"), ("gnp", "1951Q2"), ("eur_usd", "1999-01-05")])

@@ -179,13 +179,17 @@ def problem(name):
 
 
 def worst_error(name, n=30_000, **options):
-    """The largest error of a run, in its own standard errors (which `test_diagnostics` checks); and the result."""
+    """The largest error of a run, in its own standard errors; and the result.
+
+    A run cannot excuse itself by a wide error bar: none counts as more than that of 1 effective particle in 100.
+    """
     model, data, exact = problem(name)
     result = smc.ParticleFilter(model, n, **{"ess_threshold": 1, "seed": 1, "diagnostics": True} | options).run(data)
-    se = np.maximum(result.mean_se, exact.std / np.sqrt(n))
+    se = np.clip(result.mean_se, exact.std / np.sqrt(n), 10 * exact.std / np.sqrt(n))
     variance_se = 3 * se * np.maximum(exact.std, 0.5)  # a rare count's variance errs as much as its mean
     errors = gaps(result.mean, exact.mean, model.angles) / se, (result.std**2 - exact.std**2) / variance_se
-    likelihood = (result.log_likelihood - exact.log_likelihood) / max(result.log_likelihood_se[-1], 1 / np.sqrt(n))
+    likelihood_se = np.clip(result.log_likelihood_se[-1], 1 / np.sqrt(n), 10 / np.sqrt(n))
+    likelihood = (result.log_likelihood - exact.log_likelihood) / likelihood_se
     return max(np.abs(errors).max(), abs(likelihood)), result
 
 

@@ -7,19 +7,22 @@ import pytest
 
 import smc
 from smc.filters.moves import gibbs
-from tests.filters.quadrature import level
+from tests.model.linear.exact import over_all_paths, switching
 
 TIMES = [0, 0, 1, 2, 2, 3, 4, 5, 6]
 Y = [0.5, 1.0, 3.0, 2.0, 2.4, np.nan, -1.5, -1.0, 2.0]
-MODEL = smc.SwitchingLinear(
-    [level(Q=0.1), level(F=-0.5, Q=1.0, R=1.0), level(transition_offset=2.0, initial_mean=0)],
-    [[0.7, 0.3, 0.0], [0.1, 0.5, 0.4], [0.3, 0.2, 0.5]],
-)
+MODES = [
+    {name: np.full((1, 1), value) for name, value in {"F": F, "Q": Q, "H": 1, "R": R, "initial_cov": 1}.items()}
+    | {"transition_offset": np.full(1, b), "initial_mean": np.full(1, m)}
+    for F, Q, R, b, m in ((0.8, 0.1, 0.4, 0, 1), (-0.5, 1, 1, 0, 1), (0.8, 0.5, 0.4, 2, 0))
+]
+SWITCH, START = [[0.7, 0.3, 0.0], [0.1, 0.5, 0.4], [0.3, 0.2, 0.5]], [0.4, 0.3, 0.3]
+MODEL = switching(MODES, SWITCH, START)
 
 
 @functools.cache
 def exact():
-    return smc.RaoBlackwellFilter(MODEL, 3**7, proposal="enumerate").run(Y, times=TIMES)
+    return over_all_paths(MODES, SWITCH, START, np.reshape(Y, (-1, 1)), TIMES)
 
 
 def worst_error(lag, **options):
@@ -29,7 +32,7 @@ def worst_error(lag, **options):
     assert 0.02 < result.acceptance_rate.mean() < 0.7
     shares = np.vstack([result.mode_probabilities, np.bincount(rb.modes, minlength=3) / n])
     return max(
-        abs((result.mean - exact().mean) / np.maximum(result.mean_se, exact().std / np.sqrt(n))).max(),
+        abs((result.mean - exact().mean) / np.maximum(result.mean_se, np.sqrt(exact().cov[:, 0] / n))).max(),
         abs(shares - exact().mode_probabilities[[*range(9), 8]]).max() * np.sqrt(n),  # as if a quarter were independent
         abs(result.log_likelihood - exact().log_likelihood) / result.log_likelihood_se[-1],
     )
