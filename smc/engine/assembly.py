@@ -1,48 +1,20 @@
-"""Plans written out as the words that the filter loop reads, and the small kernels that every filter needs."""
+"""Plans written out as the words that the filter loop reads."""
 
 from __future__ import annotations
 
 import functools
-import math
 
 import numpy as np
 
-from smc.compiler import ops
 from smc.compiler.runtime.frame import address
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
-from smc.compiler.runtime.lanes import TracedLane
 from smc.engine import loop, registry
 from smc.engine import registers as at
 from smc.engine.extension import native_kernel
-from smc.engine.recipe import Derived
 from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Tally, Weigh
 
 SCHEMES = {"systematic": at.SYSTEMATIC, "stratified": at.STRATIFIED, "residual": at.RESIDUAL,
            "multinomial": at.MULTINOMIAL}  # fmt: skip
-
-
-@functools.cache
-def weighing_kernels(
-    n_rows: int, angle_rows: tuple[int, ...], angle_column: int, derived: Derived | None = None, first: int = 0
-) -> tuple[Kernel, Kernel]:
-    """For one block: its largest log-weight; then its weights relative to that, with their sums."""
-
-    def weights(lane: TracedLane) -> None:
-        top = lane.shared(at.BLOCKS, at.TOP, by_block=True)
-        gap = lane.read(at.TARGET, n_rows) - ops.where(top > -math.inf, top, 0.0)
-        # What is dropped is under 1e-150 of the largest weight, and would only make slow subnormal numbers.
-        weight = ops.where(gap < -350.0, 0.0, np.exp(ops.where(gap < -350.0, 0.0, gap)))
-        lane.write(at.WEIGHTS, 0, weight)
-        lane.total(at.BLOCKS, at.TOTAL, weight)
-        lane.total(at.BLOCKS, at.SQUARES, weight * weight)
-        for k, row in enumerate(angle_rows):
-            for offset, side in enumerate((np.sin, np.cos)):
-                lane.total(at.BLOCKS, angle_column + 2 * k + offset, weight * side(lane.read(at.TARGET, row)))
-        for k, value in enumerate(derived(lane) if derived else (), at.SUMS + first):
-            lane.total(at.BLOCKS, k, weight * value)
-
-    top = compile_kernel(lambda lane: lane.top(at.BLOCKS, at.TOP, lane.read(at.TARGET, n_rows)))
-    return top, compile_kernel(weights)
 
 
 @functools.cache
@@ -83,7 +55,8 @@ class Program:
             case Weigh():
                 line |= {at.OP: at.WEIGH, at.IS_EVIDENCE: stage.evidence, at.IS_REPORTED: stage.report}
             case Tally():
-                line |= {at.OP: at.TALLY, at.TALLY_ROW: stage.row, at.TALLY_COLUMN: stage.column}
+                line |= {at.OP: at.HOOK, at.FIRST_ARGUMENT: stage.row, at.SECOND_ARGUMENT: stage.column}
+                line |= self._calling(native_kernel(loop.tally))
             case Hook():
                 line |= {at.OP: at.HOOK, at.FIRST_ARGUMENT: stage.a, at.SECOND_ARGUMENT: stage.b}
                 line |= self._calling(stage.kernel)

@@ -42,9 +42,13 @@ def task(machine: int, block: int, thread: int, crew: int) -> int:
         call(m[at.TOP_KERNEL], machine, m[at.TOP_CONSTANTS], start, stop)
         call(m[at.WEIGHTS_KERNEL], machine, m[at.WEIGHTS_CONSTANTS], start, stop)
     if job & _MEANS:
-        moments.block_means(machine, block, stop - start)
+        if m[at.MEANS_KERNEL]:
+            call(m[at.MEANS_KERNEL], machine, 0, start, stop)
+        share = 1.0 / row[at.TOTAL] if row[at.TOTAL] > 0 else 0.0
+        for k in range(at.SUMS, at.SUMS + m[at.N_AVERAGED] + m[at.N_MODES]):
+            row[k] *= share
     if job & _SPREAD:
-        moments.block_spread(machine, block, stop - start)
+        call(m[at.SPREAD_KERNEL], machine, m[at.SPREAD_CONSTANTS], start, stop)
     if job & _PARENTS:
         resampling.block_parents(m[at.WEIGHTS_AT], m[at.BLOCKS_AT], m[at.BLOCK_WIDTH], block, stop - start,
                                  _uniform(machine), _strata(machine), m[at.N_CHILDREN], m[at.PARENTS])  # fmt: skip
@@ -149,17 +153,17 @@ def _finish_weighing(machine: int, stage: int) -> int:
         report[at.ESS] = state[at.LAST_ESS]
         moments.merge_means(machine, n_blocks)
         if m[at.N_ANGLES]:
+            call(m[at.MERGE_ANGLES], machine, n_blocks, 0, 0)
             _do(machine, _SPREAD)
         if not moments.merge_spread(machine, n_blocks):
             return at.NOT_FINITE
         if m[at.CLOUDS]:
-            _record(machine)
+            call(m[at.RECORDER], machine, 0, 0, 0)
         m[at.HAS_PARENTS], m[at.COUNT_BEFORE] = 0, m[at.COUNT]
     return 0
 
 
-@_inner
-def _record(machine: int) -> None:
+def record(machine: int, _: int, __: int, ___: int) -> int:
     """Keep the weighted cloud, and where each particle's ancestor lies in the one that was kept before."""
     m = words(machine)
     size = (m[at.N_ROWS] + 1) * m[at.STRIDE]
@@ -176,6 +180,7 @@ def _record(machine: int) -> None:
         for i in range(m[at.COUNT], m[at.N_PARTICLES]):
             kept[row * m[at.STRIDE] + i] = filler
             ancestors[i] = ancestors[0]
+    return 0
 
 
 def choose_scattered(machine: int, _: int, count: int, n_children: int) -> int:
@@ -211,12 +216,18 @@ def resample(machine: int, stage: int, _: int, __: int) -> int:
 
 
 @native.jit(inner=True, allocates=False, fastmath={"reassoc"})
-def _tally(machine: int, stage: int) -> None:
-    m, s, total = words(machine), words(stage), 0.0
-    values = floats(m[at.SCRATCH_AT] + 8 * s[at.TALLY_ROW] * m[at.STRIDE])
-    for i in range(m[at.COUNT]):
-        total += values[i]
-    floats(m[at.REPORT_AT])[s[at.TALLY_COLUMN]] += total / m[at.COUNT]
+def _mean(values: int, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += floats(values)[i]
+    return total / count
+
+
+def tally(machine: int, _: int, row: int, column: int) -> int:
+    """The hook of a `Tally`."""
+    m = words(machine)
+    floats(m[at.REPORT_AT])[column] += _mean(m[at.SCRATCH_AT] + 8 * row * m[at.STRIDE], m[at.COUNT])
+    return 0
 
 
 @_inner
@@ -243,8 +254,6 @@ def _run_plan(machine: int, plan: int) -> int:
             _do(machine, _weighing(machine, running))
         elif op == at.RESAMPLE:
             call(m[at.RESAMPLER], machine, running, 0, 0)
-        elif op == at.TALLY:
-            _tally(machine, running)
         elif op == at.HOOK:
             code = _call_once(machine, running, s[at.FIRST_ARGUMENT], s[at.SECOND_ARGUMENT])
         if op == at.WEIGH:

@@ -1,4 +1,7 @@
-"""Weighted moments of a cloud: summed block by block while each is in the cache, then merged in a fixed order."""
+"""Weighted moments of a cloud: summed block by block while each is in the cache, then merged in a fixed order.
+
+The sums here are loops, for any number of states. `weighing` has quicker ones for a few.
+"""
 
 from __future__ import annotations
 
@@ -21,24 +24,27 @@ def block_row(machine: int, block: int) -> int:
 
 
 @_summing
-def block_means(machine: int, block: int, count: int) -> None:
+def _sum_means(machine: int, block: int, count: int) -> None:
     m, out = words(machine), floats(block_row(machine, block))
     w, first = floats(m[at.WEIGHTS_AT] + 8 * block * BLOCK), m[at.LIVE] + 8 * block * BLOCK
-    share = 1.0 / out[at.TOTAL] if out[at.TOTAL] > 0 else 0.0
-    for row in range(m[at.N_STORED], m[at.N_AVERAGED]):
-        out[at.SUMS + row] *= share
     for row in range(m[at.N_STORED]):
         x, total = floats(first + 8 * row * m[at.STRIDE]), 0.0
         for i in range(count):
             total += w[i] * x[i]
-        out[at.SUMS + row] = total * share
+        out[at.SUMS + row] = total
     x = floats(first + 8 * m[at.MODE_ROW] * m[at.STRIDE])
     for mode in range(m[at.N_MODES]):
         total, value = 0.0, float(mode)
         for i in range(count):
             weight = w[i]
             total += weight if x[i] == value else 0.0
-        out[at.SUMS + m[at.N_AVERAGED] + mode] = total * share
+        out[at.SUMS + m[at.N_AVERAGED] + mode] = total
+
+
+def block_means(machine: int, _: int, start: int, stop: int) -> int:
+    """A kernel: one block's weighted sums of the stored rows, and its weight in each mode."""
+    _sum_means(machine, start // BLOCK, stop - start)
+    return 0
 
 
 @_inner
@@ -53,8 +59,7 @@ def _angle_gap(x: float, centre: float, turn: float) -> float:
 
 
 @_summing
-def block_spread(machine: int, block: int, count: int) -> None:
-    """Sums of products of deviations from the centre that the block's row holds."""
+def _sum_spread(machine: int, block: int, count: int) -> None:
     m, out = words(machine), floats(block_row(machine, block))
     w, first = floats(m[at.WEIGHTS_AT] + 8 * block * BLOCK), m[at.LIVE] + 8 * block * BLOCK
     place, is_angle = at.SUMS + m[at.N_AVERAGED] + m[at.N_MODES], words(m[at.IS_ANGLE])
@@ -71,6 +76,12 @@ def block_spread(machine: int, block: int, count: int) -> None:
                     total += w[i] * _gap(x[i], a) * _gap(y[i], b)
             out[place] = total
             place += 1
+
+
+def block_spread(machine: int, _: int, start: int, stop: int) -> int:
+    """A kernel: one block's weighted sums of products of deviations from the centre that its row holds."""
+    _sum_spread(machine, start // BLOCK, stop - start)
+    return 0
 
 
 @_inner
@@ -93,15 +104,20 @@ def merge_weights(machine: int, n_blocks: int) -> float:
 
 @_inner
 def merge_means(machine: int, n_blocks: int) -> None:
-    """An angle's mean is the direction of the mean of its unit vectors; all blocks then take the means as centre."""
     m = words(machine)
-    out, n_means = floats(m[at.REPORT_AT] + 8 * at.MEANS), m[at.N_AVERAGED] + m[at.N_MODES]
+    out = floats(m[at.REPORT_AT] + 8 * at.MEANS)
     for block in range(n_blocks):
         row = floats(block_row(machine, block))
-        for k in range(n_means):
+        for k in range(m[at.N_AVERAGED] + m[at.N_MODES]):
             out[k] += row[at.SCALE] * row[at.TOTAL] * row[at.SUMS + k]
-    place = at.SUMS + n_means + m[at.SIZE] * (m[at.SIZE] + 1) // 2
-    for k in range(m[at.SIZE] if m[at.N_ANGLES] else 0):
+
+
+def merge_angles(machine: int, n_blocks: int, _: int, __: int) -> int:
+    """An angle's mean is the direction of the mean of its unit vectors; all blocks then take the means as centre."""
+    m = words(machine)
+    out = floats(m[at.REPORT_AT] + 8 * at.MEANS)
+    place = at.SUMS + m[at.N_AVERAGED] + m[at.N_MODES] + m[at.SIZE] * (m[at.SIZE] + 1) // 2
+    for k in range(m[at.SIZE]):
         if words(m[at.IS_ANGLE])[k]:
             sine = cosine = 0.0
             for block in range(n_blocks):
@@ -113,6 +129,7 @@ def merge_means(machine: int, n_blocks: int) -> None:
             place += 2
         for block in range(n_blocks):
             floats(block_row(machine, block))[at.SUMS + k] = out[k]
+    return 0
 
 
 @_inner

@@ -15,12 +15,13 @@ from smc.compiler.runtime import native
 from smc.compiler.runtime.frame import BLOCK, address, allocate, bind, padded
 from smc.compiler.runtime.interpreter import PythonKernel
 from smc.compiler.runtime.kernel import SIGNATURE
-from smc.engine import loop
+from smc.engine import loop, moments
 from smc.engine import registers as at
 from smc.engine import threads as team
-from smc.engine.assembly import Program, weighing_kernels
+from smc.engine.assembly import Program
 from smc.engine.recipe import Layout
 from smc.engine.stages import Apply, Plan
+from smc.engine.weighing import stored_means, weighing_for
 from smc.errors import ImpossibleObservationError, ModelError, spell
 from smc.timeline import Situation
 
@@ -71,17 +72,18 @@ class Runner:
             bind(m, port, array)
         self.parents, self._is_angle = np.zeros(layout.capacity, np.uint32), np.array(layout.angles, np.int64)
         self._alone = team.alone()
-        n_stored = layout.size if layout.derived else layout.n_averaged
-        # Held here, since the cache keeps only one of the pairs that two threads make at once.
-        self._weighing = weighing_kernels(layout.n_rows, angle_rows, angle_column, layout.derived, n_stored)
-        top, weights = self._weighing
+        # Held here, since the cache keeps only one of the kernels that two threads make at once.
+        top, weights, means, spread = self._weighing = weighing_for(layout)
         for place, value in {
             at.N_PARTICLES: n, at.COUNT: n, at.N_ROWS: layout.n_rows, at.PARENTS: address(self.parents),
             at.SIZE: layout.size, at.N_AVERAGED: layout.n_averaged, at.REPORT_WIDTH: self.report_width,
-            at.N_STORED: n_stored, at.MODE_ROW: layout.mode_row, at.N_MODES: len(layout.mode_names),
+            at.N_STORED: stored_means(layout), at.MODE_ROW: layout.mode_row, at.N_MODES: len(layout.mode_names),
             at.N_ANGLES: len(angle_rows), at.IS_ANGLE: address(self._is_angle), at.TEAM: address(self._alone),
             at.TOP_KERNEL: top.words[0], at.TOP_CONSTANTS: top.words[1],
             at.WEIGHTS_KERNEL: weights.words[0], at.WEIGHTS_CONSTANTS: weights.words[1],
+            at.MEANS_KERNEL: means.words[0] if means else 0,
+            at.SPREAD_KERNEL: spread.words[0], at.SPREAD_CONSTANTS: spread.words[1],
+            at.MERGE_ANGLES: native.callable_address(moments.merge_angles) if angle_rows else 0,
             at.TASK: native.callable_address(loop.task), at.EACH_BLOCK: native.callable_address(loop.each_block),
             at.RESAMPLER: native.callable_address(loop.resample),
         }.items():  # fmt: skip
@@ -179,6 +181,7 @@ class Runner:
         m = self.words
         m[at.TABLE], m[at.TABLE_WIDTH], m[at.PLANS] = address(table), table.shape[1], address(plans)
         m[at.CLOUDS], m[at.ANCESTORS] = (0, 0) if record is None else map(address, record)
+        m[at.RECORDER] = 0 if record is None else native.callable_address(loop.record)
         m[at.REPORTS] = address(reports)
 
     def _call(self, start: int, stop: int) -> int:

@@ -19,12 +19,12 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.frame import BLOCK, address, allocate, bind, padded
 from smc.compiler.runtime.kernel import Kernel
 from smc.engine import registers as at
-from smc.engine.assembly import weighing_kernels
 from smc.engine.extension import native_kernel
 from smc.engine.recipe import Columns, Layout, Recipe
 from smc.engine.registry import GUIDE, LOOK_AHEAD, OFFERS, PACE, PAST, RESAMPLING
 from smc.engine.runner import PastRow, Record, Runner
 from smc.engine.stages import Apply, Hook, Plan, Weigh
+from smc.engine.weighing import Means, weighing_kernels
 from smc.errors import UnsupportedError, at_step
 from smc.filters.core import FilterCore
 from smc.filters.internals import FilterInternals
@@ -103,7 +103,7 @@ class PathRecipe(Recipe):
         for port, array in weighing.items():
             bind(g, port, array)
         numbers = np.zeros((2, most), np.uint32)
-        top, weights = weighing_kernels(self.past.n_rows, (), at.SUMS)
+        top, weights = weighing_kernels(self.past.n_rows, Means())
         self._room = weighing, numbers, top, weights  # the guide holds only their addresses
         g[[at.TOP_KERNEL, at.TOP_CONSTANTS, at.WEIGHTS_KERNEL, at.WEIGHTS_CONSTANTS]] = (
             top.words[:2] + weights.words[:2]
