@@ -11,7 +11,7 @@ import pytest
 
 import smc
 from smc.distributions import Dirac, Normal, Uniform
-from smc.engine import assembly
+from smc.engine import weighing
 from tests.exact import Pair, Walk, assert_matches, walk_exact
 
 both_ways = pytest.mark.parametrize("compile", [True, False])
@@ -242,14 +242,14 @@ def test_it_runs_with_nowhere_to_cache_and_loads_nothing_heavy():
 
 def test_a_filter_holds_the_kernels_that_it_points_to(monkeypatch):
     """When two threads build the first filter at once, the cache drops the kernels of one."""
-    made, build = [], assembly.weighing_kernels.__wrapped__
+    made, build = [], weighing.weighing_kernels.__wrapped__
 
     def uncached(*args):
         kernels = build(*args)
         made.extend(map(weakref.ref, kernels))
         return kernels
 
-    monkeypatch.setattr("smc.engine.runner.weighing_kernels", uncached)
+    monkeypatch.setattr("smc.engine.weighing.weighing_kernels", uncached)
     pf = smc.ParticleFilter(Walk(), 100, seed=0)
     pf.step(0.0)
     assert made and all(kernel() is not None for kernel in made)

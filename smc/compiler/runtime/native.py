@@ -20,12 +20,11 @@ from numba.core import cgutils
 
 from smc.compiler import stamps
 from smc.compiler.backend import cache
+from smc.compiler.backend.scalar import linking, values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-intrinsic: Callable[[Any], Any] = extending.intrinsic  # its own types count the typing context as an argument
-
-_WORD = ir.IntType(64)
+_WORD = values.WORD
 _DISABLED = bool(numba.config.DISABLE_JIT)
 _switch = threading.RLock()
 _SETTINGS = ("OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML")
@@ -121,13 +120,17 @@ def overload(function: Callable[..., Any], **options: Any) -> Callable[[Function
     return register
 
 
-def callable_address(function: Callable[..., int]) -> int:
-    """Compile a plain Python function of four integers with numba, so that `call` can reach it like a kernel."""
-    return int(_callable(function).address)
-
-
 @functools.cache
-def _callable(function: Callable[..., int]) -> Any:
+def callable_address(function: Callable[..., int]) -> int:
+    """Compile a plain Python function of four integers, so that `call` can reach it like a kernel.
+
+    It is written as for numba, which compiles it unless it keeps to the scalars that `backend.scalar` takes.
+    """
+    return linking.address_of(function) or numba_address(function)
+
+
+def numba_address(function: Callable[..., int]) -> int:
+    """As `callable_address`, and always by numba."""
     arguments, options = (types.int64,) * 4, {"error_model": "numpy"}
     with _compiling():
         try:
@@ -140,65 +143,71 @@ def _callable(function: Callable[..., int]) -> Any:
         else:
             compiled.compile()
     _kept.append(compiled)
-    return compiled
+    return int(compiled.address)
 
 
 _kept: list[Any] = []  # two threads may compile one function at once, and each goes on to use its own
 
 
-def _pointer_to(kind: Any) -> Any:
-    @intrinsic
-    def pointer(_: Any, at: Any) -> Any:
-        result = types.CPointer(kind)
-        return result(types.int64), lambda c, builder, s, args: builder.inttoptr(args[0], c.get_value_type(result))
-
-    return pointer
+_NUMBA_TYPES = {
+    values.DOUBLE: types.float64,
+    values.WORD: types.int64,
+    values.HALF_WORD: types.uint32,
+}
 
 
-# In numba code, floats(address)[k] is the kth float64 from that address on, and likewise for the others.
-floats, words, positions = _pointer_to(types.float64), _pointer_to(types.int64), _pointer_to(types.uint32)
+def _primitive(emit: Callable[..., ir.Value], entry: ir.Type | None = None) -> Any:
+    """A function of integers for both compilers. `emit(builder, ...)` gives an integer, or a pointer to an `entry`."""
+    result = types.int64 if entry is None else types.CPointer(_NUMBA_TYPES[entry])
+    kind = values.Kind.INT if entry is None else values.Kind.POINTER
+
+    def typed(_: Any, *args: Any) -> Any:
+        def unpacked(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            whole = zip(cgutils.unpack_tuple(builder, packed[0]), args, strict=True)
+            return emit(builder, *(context.cast(builder, value, given, types.int64) for value, given in whole))
+
+        return result(types.StarArgTuple.from_types(args)), unpacked
+
+    made = extending.intrinsic(typed)
+    values.FUNCTIONS[made] = lambda do, *args: values.Scalar(
+        kind, emit(do.builder, *(do.widened(arg, values.Kind.INT).llvm for arg in args)), entry
+    )
+    return made
 
 
-@intrinsic
-def call(_: Any, function: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def _pointer_to(entry: ir.Type) -> Any:
+    return _primitive(lambda builder, at: builder.inttoptr(at, entry.as_pointer()), entry)
+
+
+# In compiled code, floats(address)[k] is the kth float64 from that address on, and likewise for int64 and uint32.
+floats, words, positions = _pointer_to(values.DOUBLE), _pointer_to(values.WORD), _pointer_to(values.HALF_WORD)
+
+
+@_primitive
+def call(builder: ir.IRBuilder, function: ir.Value, *args: ir.Value) -> ir.Value:
     """Call the function of four integers at an address."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.call(builder.inttoptr(args[0], ir.FunctionType(_WORD, [_WORD] * 4).as_pointer()), args[1:])
-
-    return types.int64(*[types.int64] * 5), emit
+    return builder.call(builder.inttoptr(function, ir.FunctionType(_WORD, [_WORD] * 4).as_pointer()), args)
 
 
-def _atomic(operation: Callable[..., Any], n_args: int) -> tuple[Any, Any]:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return operation(builder, builder.inttoptr(args[0], _WORD.as_pointer()), *args[1:])
-
-    return types.int64(*[types.int64] * n_args), emit
+@_primitive
+def atomic_load(builder: ir.IRBuilder, at: ir.Value) -> ir.Value:
+    return builder.load_atomic(builder.inttoptr(at, _WORD.as_pointer()), "acquire", 8, typ=_WORD)
 
 
-@intrinsic
-def atomic_load(_: Any, at: Any) -> Any:
-    return _atomic(lambda builder, pointer: builder.load_atomic(pointer, "acquire", 8, typ=_WORD), 1)
-
-
-@intrinsic
-def atomic_add(_: Any, at: Any, amount: Any) -> Any:
+@_primitive
+def atomic_add(builder: ir.IRBuilder, at: ir.Value, amount: ir.Value) -> ir.Value:
     """Gives the value from before."""
-    return _atomic(lambda builder, pointer, value: builder.atomic_rmw("add", pointer, value, "seq_cst"), 2)
+    return builder.atomic_rmw("add", builder.inttoptr(at, _WORD.as_pointer()), amount, "seq_cst")
 
 
-@intrinsic
-def atomic_swap(_: Any, at: Any, value: Any) -> Any:
-    return _atomic(lambda builder, pointer, value: builder.atomic_rmw("xchg", pointer, value, "seq_cst"), 2)
+@_primitive
+def atomic_swap(builder: ir.IRBuilder, at: ir.Value, value: ir.Value) -> ir.Value:
+    return builder.atomic_rmw("xchg", builder.inttoptr(at, _WORD.as_pointer()), value, "seq_cst")
 
 
-@intrinsic
-def give_way(_: Any) -> Any:
+@_primitive
+def give_way(builder: ir.IRBuilder) -> ir.Value:
     """Let another thread have this core."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = "SwitchToThread" if os.name == "nt" else "sched_yield"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), name)
-        return builder.call(function, [])
-
-    return types.int32(), emit
+    name = "SwitchToThread" if os.name == "nt" else "sched_yield"
+    builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(values.HALF_WORD, []), name), [])
+    return _WORD(0)

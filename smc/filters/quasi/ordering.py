@@ -142,11 +142,11 @@ def _squeeze(machine: int, state: int, n_bits: int, start: int, count: int, cell
     m = words(machine)
     x, report = floats(m[at.PREVIOUS] + 8 * (state * m[at.STRIDE] + start)), floats(m[at.REPORT_AT] + 8 * at.MEANS)
     variance = report[m[at.N_AVERAGED] + m[at.N_MODES] + state * (state + 3) // 2]
-    mean, turn, half = report[state], math.tau * words(m[at.IS_ANGLE])[state], 2.0 ** (n_bits - 1)
+    mean, turn, half = report[state], math.tau * words(m[at.IS_ANGLE])[state], float(1 << (n_bits - 1))
     for i in range(count):
         gap = (x[i] - mean) - turn * np.rint((x[i] - mean) * (1 / math.tau))
         squeezed = gap / math.sqrt(gap * gap + 2 * variance)
-        positions(cells)[i] = np.int32((squeezed + 1) * half) if abs(squeezed) < 1 - 1e-9 else 0
+        positions(cells)[i] = int((squeezed + 1) * half) if abs(squeezed) < 1 - 1e-9 else 0
 
 
 def along_curve(machine: int, constants: int, count: int, n_children: int) -> int:
@@ -154,7 +154,7 @@ def along_curve(machine: int, constants: int, count: int, n_children: int) -> in
     m, keys, cells = words(machine), _row(machine, constants, _KEYS), _row(machine, constants, _CELLS)
     size, line = min(m[at.SIZE], _MOST_STATES), 8 * m[at.STRIDE]
     n_bits = min(int(math.log2(count) / size) + 4, _KEY_BITS // size, 30)
-    modes, unit = floats(m[at.PREVIOUS] + line * m[at.MODE_ROW]), 2.0 ** (size * n_bits) if m[at.N_MODES] else 0.0
+    modes, unit = floats(m[at.PREVIOUS] + line * m[at.MODE_ROW]), float(1 << (size * n_bits)) if m[at.N_MODES] else 0.0
     salt = philox.subkey(m[frame.KEY], 0, m[frame.STEP])
     for start in range(0, count, BLOCK):
         n = min(BLOCK, count - start)
