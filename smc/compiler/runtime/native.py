@@ -25,7 +25,8 @@ from smc.compiler.backend.scalar import linking, values
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _WORD = values.WORD
-_DISABLED = bool(numba.config.DISABLE_JIT)
+_config: Any = numba.config  # its settings are made as it is imported
+_DISABLED = bool(_config.DISABLE_JIT)
 _switch = threading.RLock()
 _SETTINGS = ("OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML")
 
@@ -82,11 +83,11 @@ def _compiling() -> Iterator[None]:
         yield
         return
     with _switch:
-        before, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        before, _config.DISABLE_JIT = _config.DISABLE_JIT, 0
         try:
             yield
         finally:
-            numba.config.DISABLE_JIT = before
+            _config.DISABLE_JIT = before
 
 
 def jit(function: Any = None, *, inner: bool = False, allocates: bool = True, **options: Any) -> Any:
@@ -139,7 +140,7 @@ def numba_address(function: Callable[..., int]) -> int:
             compiled: Any = CFunc(function, (arguments, types.int64), locals={}, options=options)
             compiled._cache = _Cache(compiled, options)
         except (ImportError, AttributeError, TypeError):  # the public way compiles at once, before a cache can be set
-            compiled = numba.cfunc(types.int64(*arguments), **options)(function)
+            compiled = numba.cfunc(types.int64(*arguments), error_model="numpy")(function)
         else:
             compiled.compile()
     _kept.append(compiled)
