@@ -19,6 +19,13 @@ def _watched() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and getattr(sys.stderr, "isatty", bool)())
 
 
+def heed_stop() -> None:
+    """For work too short to have a bar: stop, as `advance` would, if the bar that it runs within has been stopped."""
+    bar = getattr(_open, "bar", None)
+    if bar is not None and bar.stop is not None and bar.stop.is_set():
+        raise KeyboardInterrupt
+
+
 class Progress:
     """Use in a `with`, and call `advance`. Within another bar, or off the main thread, it shows nothing."""
 

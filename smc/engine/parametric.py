@@ -54,6 +54,11 @@ class ParametricPlanner:
                 self._needing_numbers.add(situation)
         return self.recipe.plan(situation, layout)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether no plan so far has needed the floats as plain numbers."""
+        return not self._needing_numbers
+
     def take(self, model: BaseModel) -> bool:
         """Point the plans at `model`, if it differs in floats alone. Says whether it did."""
         if self._needing_numbers or type(model) is not type(self.recipe.model):

@@ -156,6 +156,19 @@ class Runner:
         if code := self._call(start, stop):
             raise self._failure(code, programs)
 
+    def prepared(
+        self, table: np.ndarray, plans: np.ndarray, reports: np.ndarray, programs: Sequence[Program]
+    ) -> Callable[[], None]:
+        """`run` of a whole table, to be called many times. It serves until this runner runs anything else."""
+        self._point(table, plans, reports, None)
+        self._online_rows = 0
+
+        def run(_held: object = (table, plans, reports)) -> None:  # the machine has only their addresses
+            if code := self._call(0, len(table)):
+                raise self._failure(code, programs)
+
+        return run
+
     def run_one(self, rows: Sequence[PastRow]) -> np.ndarray:
         """Run the last of `rows`, and give its report."""
         programs, k = [], -1

@@ -168,6 +168,11 @@ class FilterCore:
         self.before_predict = state.before_predict
         self.warned = state.warned
 
+    @property
+    def has_parametric_plans(self) -> bool:
+        """Whether the plans so far would serve for other values of the model's floats."""
+        return self._parametric is not None and self._parametric.is_whole
+
     def take_floats(self, model: BaseModel) -> bool:
         """Go on under `model` with the very same plans, if that can be done. Says whether it was."""
         if self._parametric is None or not self._parametric.take(model):

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from smc import arguments
-from smc.engine.runner import Record
-from smc.errors import DataError, FieldError, ImpossibleObservationError, ModelError
+from smc.engine.runner import Record, Runner
+from smc.errors import DataError, FieldError, ImpossibleObservationError, ModelError, UnsupportedError
 from smc.filters.base import Filter, fresh
 from smc.filters.core import FilterCore
 from smc.learning.space import Space
-from smc.progress import Progress
+from smc.model.base import BaseModel
+from smc.progress import Progress, heed_stop
 from smc.timeline import Rows, read_rows
 
 ROUND_OFF = 1e-7  # noise below this, in a log-likelihood, is none
+_SHORT_RUN = 0.02  # seconds, within which Ctrl-C need not be looked for
 
 
 def read_record(y: Any, times: Any, u: Any, sensors: Any) -> Rows:
@@ -27,8 +30,30 @@ def read_record(y: Any, times: Any, u: Any, sensors: Any) -> Rows:
     return rows
 
 
+def require_unbiased(pf: Filter, caller: str) -> None:
+    if bias := pf.internals.bias:
+        raise UnsupportedError(
+            f"{caller} needs an unbiased estimate of the likelihood, and this filter's is biased: {bias.rstrip('.')}."
+            " Give it a filter without that."
+        )
+
+
 def key_of(pf: Filter, seed: Any) -> int:
     return pf.internals.key if seed is None else arguments.key_from(seed)
+
+
+class _Rerun:
+    """A short run that a filter has just made, ready to be made again in one call, with other floats and key."""
+
+    def __init__(self, runner: Runner, rows: Rows, reports: np.ndarray) -> None:
+        programs = {kind: runner.program(rows.situations[kind]) for kind in np.unique(rows.kinds).tolist()}
+        plans = np.array([programs[kind].address for kind in rows.kinds.tolist()], np.int64)
+        self._runner, self._run = runner, runner.prepared(rows.table, plans, reports, list(programs.values()))
+
+    def __call__(self, key: int) -> None:
+        heed_stop()
+        self._runner.clear(key)
+        self._run()
 
 
 class Likelihood:
@@ -43,26 +68,63 @@ class Likelihood:
         self.rows, self.space = rows, space
         self.n_failures, self.failure = 0, ""
         self._running: Filter | None = None
+        self._point: list[float] | None = None  # that `_running` is bound to
+        self._rerun: _Rerun | None = None
+        self.reports = np.empty((0, 0))  # of the latest call
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_running": None}
+        return vars(self) | {"_running": None, "_point": None, "_rerun": None, "reports": np.empty((0, 0))}
+
+    def follow(self, rows: Rows) -> None:
+        """From now on, run over these rows."""
+        self.rows, self._rerun = rows, None
 
     def filter_at(self, point: np.ndarray, seed: int) -> Filter:
         """A filter at the prior. Every call gives the same one, so a `Likelihood` serves one thread."""
-        self._running = self._running or fresh(self.pf, quiet=True)
-        self._running.internals.reset(arguments.key_from(seed))
-        self._running.internals.rebind(self.space.model_at(point))
-        return self._running
+        return self._restarted(point, seed, None)
+
+    def _restarted(self, point: np.ndarray, key: int, model: BaseModel | None) -> Filter:
+        pf = self._running = self._running or fresh(self.pf, quiet=True)
+        self._rerun = None
+        pf.internals.reset(key)
+        if (values := point.tolist()) != self._point:
+            pf.internals.rebind(model or self.space.model_at(point))
+            self._point = values
+        return pf
 
     def run(self, core: FilterCore, record: Record | None = None) -> float:
         """The log-likelihood from a filter that is at its prior."""
+        self.reports = core.new_reports(self.rows)
         with Progress(len(self.rows), "filtering") as progress:  # through which Ctrl-C reaches a thread
-            core.advance(self.rows, core.new_reports(self.rows), record, progress=progress)
+            core.advance(self.rows, self.reports, record, progress=progress)
         return core.log_likelihood
 
     def __call__(self, point: np.ndarray, seed: int) -> float:
-        """The log-likelihood's estimate, or -inf."""
-        return self.guarded(lambda: self.run(self.filter_at(point, seed).internals), point)
+        """The log-likelihood's estimate, or -inf. `seed` is from `new_seed`."""
+        return self.guarded(lambda: self._estimate(point, seed), point)
+
+    def _estimate(self, point: np.ndarray, key: int) -> float:
+        model = None
+        if self._rerun and self._running:
+            core, values = self._running.internals, point.tolist()
+            if values == self._point or core.take_floats(model := self.space.model_at(point)):
+                self._point, core.key = values, key
+                try:
+                    self._rerun(key)
+                    return core.log_likelihood
+                except ModelError:
+                    pass  # the full run names the row
+        core, began = self._restarted(point, key, model).internals, time.thread_time()
+        found = self.run(core)
+        if core.runner and core.has_parametric_plans and time.thread_time() - began < _SHORT_RUN:
+            self._rerun = _Rerun(core.runner, self.rows, self.reports)
+        return found
+
+    @property
+    def latest(self) -> FilterCore:
+        """The filter of the latest call, at the end of its rows."""
+        assert self._running is not None
+        return self._running.internals
 
     def guarded(self, compute: Callable[[], float], point: np.ndarray) -> float:
         """`compute()`, or -inf if the model fails at `point`."""

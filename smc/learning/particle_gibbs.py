@@ -128,7 +128,7 @@ class ParticleGibbs(ParameterChain):
         return runner.layout
 
     def _given_path(self, free: np.ndarray) -> ChainState:
-        return ChainState(free, np.array([self.prior.log_posterior(free[0], self._log_joint)]))
+        return ChainState(free, np.array([self.free_prior.log_posterior(free[0], self._log_joint)]))
 
     def _log_joint(self, theta: np.ndarray) -> float:
         """log p(path, y | theta), or -inf."""
@@ -167,9 +167,10 @@ class ParticleGibbs(ParameterChain):
         """Whether the path rules out a change, either way, in parameter k 100 times smaller than the data notice."""
         free = self.prior.space.support.to_line(self.start)
         either_way = np.outer([-1, 1], np.eye(len(free))[k]) * max(abs(free[k]), 1.0)
-        marginal = functools.partial(self.prior.log_posterior, log_likelihood=lambda theta: self.likelihood(theta, 0))
+        log_posterior = self.free_prior.log_posterior
+        marginal = functools.partial(log_posterior, log_likelihood=lambda theta: self.likelihood(theta, 0))
         for nudge in _NUDGES:
-            if all(self.prior.log_posterior(side, self._log_joint) == -math.inf for side in free + nudge * either_way):
+            if all(log_posterior(side, self._log_joint) == -math.inf for side in free + nudge * either_way):
                 return all(abs(marginal(side) - marginal(free)) < 1 for side in free + 100 * nudge * either_way)
         return False
 

@@ -17,6 +17,7 @@ from smc.batch import BatchError, Executor, run_jobs
 from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, SMCWarning, spell
 from smc.filters.base import Filter
 from smc.filters.core import past_row
+from smc.learning.free_prior import FreePrior
 from smc.learning.likelihood import Likelihood, key_of, new_seed, noise_of
 from smc.learning.optimise import Climb, Objective
 from smc.learning.results import Posterior
@@ -26,6 +27,7 @@ from smc.timeline import Rows
 
 _ROUND_SECONDS, _REMOTE_ROUND_SECONDS = 0.3, 1.5  # Ctrl-C loses the round that is under way
 _TRIES = 20
+_LOST = 2.0  # noise at which a climb may have lost its way, so that another is made from a draw of the prior
 
 
 @dataclass
@@ -46,6 +48,9 @@ class ParameterChain(Sampler):
     n_warmup: int
     keep_paths: bool
     noise: float = math.nan
+
+    def __post_init__(self) -> None:
+        self.free_prior = FreePrior(self.prior)
 
     @abstractmethod
     def begin(self, starts: Iterator[np.ndarray], n_warmup: int) -> None:
@@ -75,24 +80,31 @@ class ParameterChain(Sampler):
         space = self.prior.space
 
         def log_density(free: np.ndarray) -> float:
-            return self.prior.log_posterior(free, lambda point: self.likelihood(point, new_seed(self.rng)))
+            return self.free_prior.log_posterior(free, lambda point: self.likelihood(point, new_seed(self.rng)))
 
-        objective = Objective(log_density, self.n_warmup // 3)
-        climb = Climb(objective, space.support.to_line(self.start), space.bounded, self.rng)
-        climb.run()
-        self.spread = climb.widths
-        self.noise = noise_of(Objective(log_density, 10).repeated(climb.point, 10))
+        def climbed(start: np.ndarray) -> tuple[Climb, list[float], int]:
+            objective = Objective(log_density, self.n_warmup // 3)
+            (climb := Climb(objective, start, space.bounded, self.rng)).run()
+            return climb, Objective(log_density, 10).repeated(climb.point, 10), objective.count
+
+        climb, heights, count = climbed(space.support.to_line(self.start))
+        if count and noise_of(heights) > _LOST:
+            draws = [space.support.to_line(self.prior.sample(self.rng)) for _ in range(_TRIES)]
+            other, other_heights, _ = climbed(max(draws, key=log_density))
+            if np.median(other_heights) > np.median(heights):
+                climb, heights = other, other_heights
+        self.spread, self.noise = climb.widths, noise_of(heights)
 
         def starts() -> Iterator[np.ndarray]:
             # Apart from one another, so that R-hat can tell whether the chains have met.
-            for _ in range(_TRIES if objective.count else 0):
+            for _ in range(_TRIES if count else 0):
                 yield climb.point + self.spread * self.rng.standard_normal((1, len(space)))
             yield from [space.support.to_line(self.start[None])] * (10 * _TRIES)
             place = f"The start ({space.describe(self.start)})"
             raise ArgumentError(f"{place} has zero density in nearly every run; start elsewhere, or add particles.")
 
-        self.begin(starts(), self.n_warmup - objective.count)
-        return objective.count
+        self.begin(starts(), self.n_warmup - count)
+        return count
 
 
 def sample(kind: type[ParameterChain], pf: Filter, rows: Rows, prior: Prior, *, n_draws: int, n_chains: int,

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smc.batch import Executor
 from smc.distributions import Distribution
-from smc.errors import UnsupportedError
 from smc.filters.base import Filter, checked_filter
-from smc.learning.likelihood import new_seed, read_record
+from smc.learning.likelihood import new_seed, read_record, require_unbiased
 from smc.learning.particle_mcmc import ParameterChain, sample
 from smc.learning.results import Posterior
 from smc.learning.space import Build, Prior
+from smc.mcmc.accept import accepts
 from smc.mcmc.driver import Draws
-from smc.mcmc.random_walk import ChainState, RandomWalk
+from smc.mcmc.random_walk import RandomWalk
 from smc.smoothing.passes import draw_path
 
 # Of the log-likelihood's estimate. From 1 to 1.7 is the best use of time (Doucet, Pitt, Deligiannidis and Kohn, 2015).
 _GOOD_NOISE, _TOO_NOISY = 1.2, 2.0
+_DRAWN_AHEAD = 256  # iterations
 
 
 def pmmh(pf: Filter, y: Any, *, prior: Mapping[str, Distribution], n_draws: int = 2000, n_chains: int = 4,
@@ -36,14 +37,21 @@ def pmmh(pf: Filter, y: Any, *, prior: Mapping[str, Distribution], n_draws: int 
     make the chains stick. Chains run on threads, or on `executor`. Ctrl-C gives the draws so far.
     """
     pf = checked_filter(pf, "pmmh")
-    if bias := pf.internals.bias:
-        raise UnsupportedError(
-            f"pmmh needs an unbiased estimate of the likelihood, and this filter's is biased: {bias.rstrip('.')}."
-            " Give it a filter without that."
-        )
+    require_unbiased(pf, "pmmh")
     return sample(PMMH, pf, read_record(y, times, u, sensors), Prior(prior, pf.model, build, start),
                   n_draws=n_draws, n_chains=n_chains, n_warmup=n_warmup, keep_paths=keep_paths, executor=executor,
                   seed=seed)  # fmt: skip
+
+
+class _Estimate(NamedTuple):
+    """A run of the filter. `log_density` is that of the `free` point, which stands for `theta`."""
+
+    free: np.ndarray
+    theta: np.ndarray
+    seed: int
+    log_prior: float
+    log_likelihood: float
+    log_density: float
 
 
 class PMMH(ParameterChain):
@@ -61,34 +69,49 @@ class PMMH(ParameterChain):
     statistics = ("accepted", "lp", "log_likelihood")
 
     def begin(self, starts: Iterator[np.ndarray], n_warmup: int) -> None:
-        self.state = next(state for state in map(self.estimate, starts) if state.log_densities[0] > -math.inf)
+        for free in starts:
+            if (first := self.estimate(free[0], new_seed(self.rng))).log_density > -math.inf:
+                break
+        self._stand_at(first)
         noise = min(self.noise, _GOOD_NOISE)  # more may belong to where the climb ended, and would lengthen the steps
         self.walk = RandomWalk(self.spread, 1, n_warmup, noise=noise)
-        self._path: Draws = {}
+        self._randoms: list[tuple[np.ndarray, float, int]] = []
 
-    def estimate(self, free: np.ndarray) -> ChainState:
-        """Step 2, at a free point `(1, d)`. Outside the prior's support no model is built."""
-        support = self.prior.space.support
-        theta = support.from_line(free[0])
-        log_prior = self.prior.log_density(theta)
-        seed, log_likelihood = 0, -math.inf
-        if log_prior > -math.inf:
-            seed = new_seed(self.rng)
-            log_likelihood = self.likelihood(theta, seed)
-        found = {"lp": log_prior + log_likelihood, "log_likelihood": log_likelihood, "seed": seed}
-        extras = {name: np.array([value]) for name, value in found.items()}
-        return ChainState(free, extras["lp"] + support.log_jacobian(free), extras)
+    def estimate(self, free: np.ndarray, seed: int) -> _Estimate:
+        """Step 2, at a free point `(d,)`. Outside the prior's support no model is built."""
+        theta, log_prior, log_jacobian = self.free_prior(free)
+        log_likelihood = self.likelihood(theta, seed) if log_prior > -math.inf else -math.inf
+        return _Estimate(free, theta, seed, log_prior, log_likelihood, log_prior + log_likelihood + log_jacobian)
 
     def iterate(self, keep_path: bool) -> Draws:
-        accepted = self.walk.step(self.state, self.estimate, self.rng)  # steps 1 to 3
-        theta = self.prior.space.support.from_line(self.state.points)
-        draw = {"point": theta, "accepted": accepted, **self.state.extras}
-        seed = draw.pop("seed").item()
-        if keep_path and (accepted[0] or not self._path):
+        """A short run takes a tenth of a millisecond, so this works on floats, with random numbers drawn ahead."""
+        if not self._randoms:
+            normals = self.rng.standard_normal((_DRAWN_AHEAD, 1, len(self.spread)))
+            uniforms, seeds = self.rng.random(_DRAWN_AHEAD), self.rng.integers(2**63, size=_DRAWN_AHEAD)
+            self._randoms = list(zip(normals, uniforms.tolist(), seeds.tolist(), strict=True))
+        normals, uniform, seed = self._randoms.pop()
+        proposed = self.estimate(self.state.free + self.walk.jumps(normals)[0], seed)  # steps 1 and 2
+        log_ratio = proposed.log_density - self.state.log_density
+        if accepted := accepts(log_ratio, uniform):  # step 3
+            self._stand_at(proposed)
+        if self.n_done < self.n_warmup:
+            self.walk.learn(self.state.free, np.array([log_ratio]))
+        if keep_path and "path" not in self._draw:
             # Repeating the accepted run with its history spares all the refused ones from keeping theirs.
-            states, modes = draw_path(self.likelihood.filter_at(theta[0], seed).internals, self.likelihood.rows)
-            self._path = {"path": states[None]} | ({} if modes is None else {"modes": modes[None]})
-        return draw | self._path
+            pf = self.likelihood.filter_at(self.state.theta, self.state.seed)
+            states, modes = draw_path(pf.internals, self.likelihood.rows)
+            self._draw |= {"path": states[None]} | ({} if modes is None else {"modes": modes[None]})
+        self._draw["accepted"][0] = accepted
+        return self._draw
+
+    def _stand_at(self, state: _Estimate) -> None:
+        self.state = state
+        self._draw = {
+            "point": state.theta[None],
+            "accepted": np.empty(1, bool),
+            "lp": np.array([state.log_prior + state.log_likelihood]),
+            "log_likelihood": np.array([state.log_likelihood]),
+        }
 
     def advice(self, noise: float) -> str | None:
         if not noise > _TOO_NOISY:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from smc.compiler.ops import Value
 from smc.distributions import Distribution
 from smc.errors import ArgumentError, FieldError, ModelError, UnsupportedError, spell, suggestion
 from smc.mcmc.chains import components
@@ -26,7 +27,8 @@ class Space:
     `ends` holds each name's lower and upper bounds. `start` is NaN where nothing says what to start from.
     """
 
-    def __init__(self, ends: Mapping[str, tuple[Any, Any]], model: BaseModel, build: Build | None, start: Any) -> None:
+    def __init__(self, ends: Mapping[str, tuple[Any, Any]], model: BaseModel, build: Build | None, start: Any, *,
+                 needs_start: bool = True) -> None:  # fmt: skip
         self.model, self.build = model, build
         values = _starting_values(list(ends), model, build, start)
         parts = {name: _laid_out(name, values.get(name), *ends[name]) for name in ends}
@@ -36,7 +38,8 @@ class Space:
         self.labels = list(components({name: part[0] for name, part in parts.items()}))
         edges = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         self.slices = dict(zip(self.shapes, map(slice, edges, edges[1:]), strict=False))
-        self.start = self._inside(given)
+        self.start = self._inside(given if needs_start else given * math.nan)
+        self._all_scalars = not any(self.shapes.values())
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -53,6 +56,8 @@ class Space:
 
     def named(self, points: np.ndarray) -> Values:
         """Points `(..., d)` by name. One point gives floats for its scalars."""
+        if self._all_scalars and points.ndim == 1:
+            return dict(zip(self.shapes, points.tolist(), strict=True))
         found = {
             name: points[..., at].reshape(points.shape[:-1] + self.shapes[name]) for name, at in self.slices.items()
         }
@@ -72,27 +77,28 @@ class Space:
 class Prior:
     """Independent distributions by name. One over a scalar serves each component of a vector."""
 
-    def __init__(self, prior: Mapping[str, Distribution], model: BaseModel, build: Build | None, start: Any) -> None:
+    def __init__(self, prior: Mapping[str, Distribution], model: BaseModel, build: Build | None, start: Any, *,
+                 needs_start: bool = True) -> None:  # fmt: skip
         if not isinstance(prior, Mapping) or not prior:
             raise ArgumentError(f"prior must be a dict such as {{'rho': Uniform(-1, 1)}}; got {prior!r:.80}.")
         self._parts = dict(prior)
-        self.space = Space({name: _ends_of_prior(name, part) for name, part in prior.items()}, model, build, start)
+        ends = {name: _ends_of_prior(name, part) for name, part in prior.items()}
+        self.space = Space(ends, model, build, start, needs_start=needs_start)
 
     def log_density(self, point: np.ndarray) -> float:
-        values, total = point.tolist(), 0.0
         with np.errstate(all="ignore"):
-            for name, at in self.space.slices.items():
-                part = self._parts[name].internals
-                total += sum(part.log_density(values[k : k + part.size]) for k in range(at.start, at.stop, part.size))
+            total = self.log_density_of(point.tolist())
         if not total < math.inf:
             raise ModelError(f"The prior's log density is {total} at {self.space.describe(point)}.")
         return float(total)
 
-    def log_posterior(self, free: np.ndarray, log_likelihood: Callable[[np.ndarray], float]) -> float:
-        """The unnormalised log density of a free point `(d,)`. The likelihood is not asked outside the prior."""
-        point = self.space.support.from_line(free)
-        log_prior = self.log_density(point) + float(self.space.support.log_jacobian(free))
-        return log_prior if log_prior == -math.inf else log_prior + log_likelihood(point)
+    def log_density_of(self, values: list[Value]) -> Value:
+        """At a point given by component, on symbols or floats."""
+        total: Value = 0.0
+        for name, at in self.space.slices.items():
+            part = self._parts[name].internals
+            total += sum(part.log_density(values[k : k + part.size]) for k in range(at.start, at.stop, part.size))
+        return total
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
         shapes = self.space.shapes

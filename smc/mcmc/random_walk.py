@@ -82,13 +82,15 @@ class RandomWalk(Tuner):
         self._scouting = min(40 * d, int(scouting * n_warmup))
         self._tolerated = -(2 + noise + noise**2)  # a fall in the log density that noise alone can seldom explain
 
+    def jumps(self, normals: np.ndarray) -> np.ndarray:
+        """Each chain's next jump, from standard normal draws `(chains, d)`."""
+        if self._seen < self._scouting:
+            return 4.0 * normals * self.factor[self._seen % len(self.factor)]
+        return self.size[:, None] * normals.dot(self.factor.T)
+
     def step(self, state: ChainState, evaluate: Evaluate, rng: np.random.Generator) -> np.ndarray:
         """Propose once for each chain. Gives which of them moved, `(chains,)`."""
-        normals = rng.standard_normal((len(self.size), len(self.factor)))
-        if self._seen < self._scouting:
-            jumps = 4.0 * normals * self.factor[self._seen % len(self.factor)]
-        else:
-            jumps = self.size[:, None] * (normals @ self.factor.T)
+        jumps = self.jumps(rng.standard_normal((len(self.size), len(self.factor))))
         accepted, log_ratios = random_walk_step(state, evaluate, jumps, rng, self._block)
         self.learn(0.0 if self._conditional else state.points[:, self._block], log_ratios)
         return accepted

@@ -49,6 +49,8 @@ def _fields(kind: type) -> dict[str, tuple[str, Any]]:
 
 
 def _checked(owner: str, name: str, annotation: str, value: Any) -> Any:
+    if type(value) is float and annotation == "float" and value == value:  # the usual case, which must be quick
+        return value * 1.0
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         return _checked(owner, name, annotation, value.item())

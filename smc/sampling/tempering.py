@@ -24,6 +24,23 @@ _ISLANDS = 20
 _MOST_STAGES = 2000
 
 
+def longest_rise(log_weights: np.ndarray, scores: np.ndarray, ess_fraction: float) -> float:
+    """The largest h for which weighing by exp(h score) keeps that share of the ESS, among the particles not ruled out.
+
+    It bisects for the conditional ESS of Zhou, Johansen and Aston (2016).
+    """
+    log_weights = np.where(scores > -math.inf, log_weights, -math.inf)
+    live = log_weights > log_weights.max() - 500
+    weights = np.exp(log_weights[live] - log_weights.max())
+    gaps, low, high = scores[live] - scores[live].max(), -700.0, 600.0
+    for _ in range(20):
+        with np.errstate(over="ignore"):
+            gains = np.exp(math.exp(middle := (low + high) / 2) * gaps)
+        enough = (weights @ gains) ** 2 > ess_fraction * weights.sum() * (weights @ gains**2)
+        low, high = (middle, high) if enough else (low, middle)
+    return math.exp(low)
+
+
 class _Cloud:
     """Particles from `prior * exp(power * score)` (Del Moral, Doucet and Jasra, 2006).
 
@@ -54,25 +71,13 @@ class _Cloud:
     def cool(self, limit: float) -> float:
         """Raise the power as far towards `limit` as the ESS allows; then resample and move. Gives the new power."""
         power = self.powers[-1]
-        rise = self._rise()
+        rise = longest_rise(self.log_weights, self.scores, self._ess_fraction)
         self.powers.append(min(power + rise, limit))
         self.log_weights = self.log_weights + min(rise, limit - power) * self.scores
         self._resample()
         with np.errstate(invalid="ignore", over="ignore"):
             self._move()
         return self.powers[-1]
-
-    def _rise(self) -> float:
-        """Bisects for the conditional ESS (Zhou, Johansen and Aston, 2016), among the particles not ruled out."""
-        live = (self.scores > -math.inf) & (self.log_weights > self.log_weights.max() - 500)
-        weights = np.exp(self.log_weights[live] - self.log_weights.max())
-        gaps, low, high = self.scores[live] - self.scores[live].max(), -700.0, 600.0
-        for _ in range(20):
-            with np.errstate(over="ignore"):
-                gains = np.exp(math.exp(middle := (low + high) / 2) * gaps)
-            enough = (weights @ gains) ** 2 > self._ess_fraction * weights.sum() * (weights @ gains**2)
-            low, high = (middle, high) if enough else (low, middle)
-        return math.exp(low)
 
     def _resample(self) -> None:
         parents = np.arange(len(self.points))
