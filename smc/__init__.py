@@ -37,7 +37,7 @@ if _typing.TYPE_CHECKING:
     from smc.filters.proposals import Proposal
     from smc.filters.rao_blackwell.filter import RaoBlackwellFilter
     from smc.filters.results import Estimate, History, Result
-    from smc.learning import Fit, Posterior, fit
+    from smc.learning import SMC2, Fit, Posterior, fit
     from smc.learning.particle_gibbs import particle_gibbs
     from smc.learning.pmmh import pmmh
     from smc.model import BatchModel, Model, Simulation, Step
@@ -46,6 +46,7 @@ if _typing.TYPE_CHECKING:
     from smc.tracking import track
 
 __all__ = [
+    "SMC2",
     "ArgumentError",
     "BatchError",
     "BatchModel",
@@ -122,7 +123,7 @@ _HOMES = {
     "smc.filters.particle": ("ParticleFilter",),
     "smc.filters.rao_blackwell.filter": ("RaoBlackwellFilter",),
     "smc.filters.results": ("Estimate", "History", "Result"),
-    "smc.learning": ("Fit", "Posterior", "fit", "particle_gibbs", "pmmh"),
+    "smc.learning": ("SMC2", "Fit", "Posterior", "fit", "particle_gibbs", "pmmh"),
     "smc.model.linear": ("ConditionallyLinear", "LinearGaussian", "SwitchingLinear"),
     "smc.model": ("BatchModel", "Model", "Simulation", "Step"),
     "smc.smoothing": ("FixedLagSmoother", "SmoothedResult", "smooth"),

@@ -5,8 +5,9 @@ own, and start and run their chains by `particle_mcmc`. All vary a `space` of pa
 """
 
 from smc.learning.mle import fit
+from smc.learning.nested.smc2 import SMC2
 from smc.learning.particle_gibbs import particle_gibbs
 from smc.learning.pmmh import pmmh
 from smc.learning.results import Fit, Posterior
 
-__all__ = ["Fit", "Posterior", "fit", "particle_gibbs", "pmmh"]
+__all__ = ["SMC2", "Fit", "Posterior", "fit", "particle_gibbs", "pmmh"]

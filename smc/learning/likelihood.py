@@ -131,14 +131,17 @@ class Likelihood:
         try:
             with np.errstate(all="ignore"):
                 return compute()
-        except ImpossibleObservationError:
+        except (ImpossibleObservationError, ModelError, ArithmeticError) as error:
+            self.rule_out(error, point)
             return -math.inf
-        except FieldError:
-            raise
-        except (ModelError, ArithmeticError) as error:
+
+    def rule_out(self, error: Exception, point: np.ndarray) -> None:
+        """Note an error that leaves `point` no likelihood, or raise it if it is no fault of these values."""
+        if isinstance(error, FieldError):
+            raise error
+        if not isinstance(error, ImpossibleObservationError):
             self.n_failures += 1
             self.failure = f"{self.space.describe(point)}: {str(error).rstrip('.')}"
-            return -math.inf
 
     def check(self, point: np.ndarray, seed: int) -> ImpossibleObservationError | None:
         """Run once with the model's errors and warnings let through. Gives the reason if the likelihood is zero."""

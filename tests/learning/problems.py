@@ -48,6 +48,12 @@ def nile_posterior(y):
             for name, x in (("q", a), ("r", b))}  # fmt: skip
 
 
+def nile_log_evidence(y):
+    a, b = np.meshgrid(np.linspace(1, 13, 201), np.linspace(4, 14, 201), indexing="ij")
+    log = level_log_likelihood(y, np.exp(a), np.exp(b)) + stats.norm.logpdf(a, 7, 1) + stats.norm.logpdf(b, 9, 1)
+    return log.max() + np.log(np.exp(log - log.max()).sum() * 0.06 * 0.05)
+
+
 def assert_mean(draws, expected, largest_error):
     """Within four standard errors, which must be small enough for that to say something."""
     error = smc.sampling.standard_error(draws)
