@@ -37,7 +37,7 @@ if _typing.TYPE_CHECKING:
     from smc.filters.proposals import Proposal
     from smc.filters.rao_blackwell.filter import RaoBlackwellFilter
     from smc.filters.results import Estimate, History, Result
-    from smc.learning import SMC2, Fit, Posterior, fit
+    from smc.learning import SMC2, Fit, Posterior, Profile, fit, profile
     from smc.learning.particle_gibbs import particle_gibbs
     from smc.learning.pmmh import pmmh
     from smc.model import BatchModel, Model, Simulation, Step
@@ -80,6 +80,7 @@ __all__ = [
     "ParameterError",
     "ParticleFilter",
     "Posterior",
+    "Profile",
     "Proposal",
     "RaoBlackwellFilter",
     "Result",
@@ -100,6 +101,7 @@ __all__ = [
     "particle_gibbs",
     "plot",
     "pmmh",
+    "profile",
     "resampling",
     "run_many",
     "sampling",
@@ -123,7 +125,7 @@ _HOMES = {
     "smc.filters.particle": ("ParticleFilter",),
     "smc.filters.rao_blackwell.filter": ("RaoBlackwellFilter",),
     "smc.filters.results": ("Estimate", "History", "Result"),
-    "smc.learning": ("SMC2", "Fit", "Posterior", "fit", "particle_gibbs", "pmmh"),
+    "smc.learning": ("SMC2", "Fit", "Posterior", "Profile", "fit", "particle_gibbs", "pmmh", "profile"),
     "smc.model.linear": ("ConditionallyLinear", "LinearGaussian", "SwitchingLinear"),
     "smc.model": ("BatchModel", "Model", "Simulation", "Step"),
     "smc.smoothing": ("FixedLagSmoother", "SmoothedResult", "smooth"),

@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -87,9 +88,7 @@ class _SymbolicBuilder(KernelBuilder):
 
     def build(self, body: ModelBody, situation: Situation) -> Kernel:
         def with_symbols(lane: TracedLane, model: BaseModel, step: Step) -> None:
-            for name in _cached_properties(type(model)):
-                vars(model).pop(name, None)
-            vars(model).update({name: lane.shared(PARAMETERS, k) for k, name in enumerate(self._names)})
+            set_attributes(model, {name: lane.shared(PARAMETERS, k) for k, name in enumerate(self._names)})
             body(lane, model, step)
             if len(lane.tape.nodes) > _MOST_OPERATIONS:
                 raise _NeedsNumbers
@@ -98,6 +97,24 @@ class _SymbolicBuilder(KernelBuilder):
         if kernel.is_python:
             raise _NeedsNumbers
         return kernel
+
+
+def set_attributes(model: BaseModel, values: Mapping[str, object]) -> None:
+    """Change a private copy of a model in place, unchecked. It forgets what it has cached."""
+    for name in _cached_properties(type(model)):
+        vars(model).pop(name, None)
+    vars(model).update(values)
+
+
+def differing(one: BaseModel, other: BaseModel) -> set[str]:
+    """The attributes that methods can read, and in which two models of one class may differ."""
+    first, second = (
+        dict(zip(names, numbers, strict=True)) | rest for names, numbers, rest in map(_attributes, (one, other))
+    )
+    shared = first.keys() & second.keys()
+    return (first.keys() ^ second.keys()) | {
+        name for name in shared if first[name] is not second[name] and not _is_same(first[name], second[name])
+    }
 
 
 def _attributes(model: BaseModel) -> tuple[list[str], list[float], dict[str, object]]:

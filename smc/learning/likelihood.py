@@ -20,6 +20,7 @@ from smc.progress import Progress, heed_stop
 from smc.timeline import Rows, read_rows
 
 ROUND_OFF = 1e-7  # noise below this, in a log-likelihood, is none
+TOO_NOISY = 3.0  # for a maximum
 _SHORT_RUN = 0.02  # seconds, within which Ctrl-C need not be looked for
 
 
@@ -75,6 +76,10 @@ class Likelihood:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_running": None, "_point": None, "_rerun": None, "reports": np.empty((0, 0))}
 
+    def another(self, *, alone: bool = False) -> Likelihood:
+        """For another thread. Unless it runs `alone`, its filter takes no more threads of its own."""
+        return Likelihood(self.pf, self.rows, self.space, **({} if alone else {"threads": 1}))
+
     def follow(self, rows: Rows) -> None:
         """From now on, run over these rows."""
         self.rows, self._rerun = rows, None
@@ -87,10 +92,14 @@ class Likelihood:
         pf = self._running = self._running or fresh(self.pf, quiet=True)
         self._rerun = None
         pf.internals.reset(key)
-        if (values := point.tolist()) != self._point:
-            pf.internals.rebind(model or self.space.model_at(point))
-            self._point = values
+        self.rebind(point, model)
         return pf
+
+    def rebind(self, point: np.ndarray, model: BaseModel | None = None) -> None:
+        """Let the filter go on at another point, whose `model` may be at hand."""
+        if self._running and (values := point.tolist()) != self._point:
+            self._running.internals.rebind(model or self.space.model_at(point))
+            self._point = values
 
     def run(self, core: FilterCore, record: Record | None = None) -> float:
         """The log-likelihood from a filter that is at its prior."""
@@ -143,6 +152,13 @@ class Likelihood:
             self.n_failures += 1
             self.failure = f"{self.space.describe(point)}: {str(error).rstrip('.')}"
 
+    def noise_problems(self, noise: float) -> list[str]:
+        """A sentence, if one run's log-likelihood has a standard deviation too large to find a maximum with."""
+        if not noise > TOO_NOISY:
+            return []
+        return [f"One run's log-likelihood has a standard deviation of {noise:.1f}, which biases the maximum;"
+                f" use about {self.pf.n_particles * noise**2:,.0f} particles."]  # fmt: skip
+
     def check(self, point: np.ndarray, seed: int) -> ImpossibleObservationError | None:
         """Run once with the model's errors and warnings let through. Gives the reason if the likelihood is zero."""
         pf = self.filter_at(point, seed)
@@ -156,6 +172,15 @@ class Likelihood:
 
 def new_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**63))
+
+
+def averaged(values: Sequence[float] | np.ndarray) -> tuple[float, float]:
+    """The log of the mean of repeated estimates of a likelihood, from their logs, and its standard error."""
+    if (top := float(np.max(values))) == -math.inf:
+        return top, math.nan
+    ratios = np.exp(np.subtract(values, top))
+    error = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios)) if noise_of(values) else 0.0
+    return top + math.log(ratios.mean()), float(error)
 
 
 def noise_of(values: Sequence[float] | np.ndarray) -> float:

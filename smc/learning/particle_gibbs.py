@@ -139,7 +139,7 @@ class ParticleGibbs(ParameterChain):
         core, bound_to = self._filters.get(kind, (None, None))
         if core is not None:
             core.set_state(FilterState(arguments.key_from(seed)))
-        if core is None or not np.array_equal(theta, bound_to):
+        if core is None or bound_to is None or not np.array_equal(theta, bound_to):
             model = self.prior.space.model_at(theta)
             if core is None or not core.take_floats(model):
                 recipe = kind(model, n, self.path, compile=self.likelihood.pf.internals.options["compile"])

@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from smc import arguments
-from smc.batch import BatchError, Executor, run_jobs
+from smc.batch import Executor
 from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, SMCWarning, spell
 from smc.filters.base import Filter
 from smc.filters.core import past_row
+from smc.learning.driving import driver_on
 from smc.learning.free_prior import FreePrior
 from smc.learning.likelihood import Likelihood, key_of, new_seed, noise_of
 from smc.learning.optimise import Climb, Objective
 from smc.learning.results import Posterior
 from smc.learning.space import Prior
-from smc.mcmc.driver import Draws, Driver, Sampler
+from smc.mcmc.driver import Draws, Sampler
 from smc.timeline import Rows
 
-_ROUND_SECONDS, _REMOTE_ROUND_SECONDS = 0.3, 1.5  # Ctrl-C loses the round that is under way
 _TRIES = 20
 _LOST = 2.0  # noise at which a climb may have lost its way, so that another is made from a draw of the prior
 
@@ -123,12 +122,10 @@ def sample(kind: type[ParameterChain], pf: Filter, rows: Rows, prior: Prior, *, 
     mend = "ask for fewer, or leave keep_paths off" if keep_paths else "ask for fewer"
     arguments.require_memory(n_chains * each_chain, f"{n_chains:,} chains of {n_draws:,} draws", mend)
 
-    options = {"threads": 1} if n_chains > 1 else {}
     rngs = [np.random.default_rng(arguments.key_from(key, 1, k)) for k in range(n_chains)]
-    chains = [kind(Likelihood(pf, rows, prior.space, **options), prior, start, r, n_warmup, keep_paths) for r in rngs]
+    chains = [kind(likelihood.another(alone=n_chains == 1), prior, start, r, n_warmup, keep_paths) for r in rngs]
     chains[0].check()
-    seconds = _ROUND_SECONDS if executor is None else _REMOTE_ROUND_SECONDS
-    driver = Driver(chains, kind.method, functools.partial(_each, executor), seconds)
+    driver = driver_on(executor, chains, kind.method)
     try:
         points = driver.run(n_draws)["point"].reshape(-1, d)
         central = points[np.argmin((abs(points - np.median(points, 0)) / (points.std(0) + 1e-300)).sum(1))]
@@ -156,14 +153,6 @@ def _checked_start(likelihood: Likelihood, prior: Prior, rng: np.random.Generato
         if (reason := likelihood.check(start, new_seed(rng))) is None:
             return start
     raise ArgumentError(f"The start ({space.describe(start)}) has zero density. {reason} Or start elsewhere.")
-
-
-def _each(executor: Executor, function: Callable[[ParameterChain], Any], chains: list[ParameterChain]) -> Any:
-    try:
-        return run_jobs(function, chains, executor, label="sampling", unit="chain")
-    except BatchError as error:
-        failure = next(iter(error.errors.values()))
-    raise failure  # the chains share one model, so one's own error says all
 
 
 def _posterior(chains: list[ParameterChain], draws: Draws, n_draws: int, noise: float) -> Posterior:

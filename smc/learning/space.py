@@ -44,6 +44,16 @@ class Space:
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def free_start(self) -> np.ndarray:
+        """`start` on the line, and 0 there where it is not known."""
+        return np.where(np.isnan(self.start), 0.0, self.support.to_line(self.start))
+
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        """How fast each component moves with its free value."""
+        slopes = abs(self.support.from_line(free + 1e-3) - self.support.from_line(free - 1e-3)) / 2e-3
+        return np.where(self.bounded, slopes, 1.0)
+
     def _inside(self, point: np.ndarray) -> np.ndarray:
         low, high = self.support.low, self.support.high
         for k in np.flatnonzero((point < low) | (point > high)):
@@ -64,9 +74,12 @@ class Space:
         return {name: value.copy() if value.ndim else float(value) for name, value in found.items()}
 
     def model_at(self, point: np.ndarray) -> BaseModel:
+        return self.model_from(self.named(point))
+
+    def model_from(self, values: Values) -> BaseModel:
         if self.build is None:
-            return self.model.replace(**self.named(point))
-        if not isinstance(made := self.build(**self.named(point)), BaseModel):
+            return self.model.replace(**values)
+        if not isinstance(made := self.build(**values), BaseModel):
             raise UnsupportedError(f"build must return a model; got {made!r:.80}.")
         return made
 

@@ -44,6 +44,7 @@ class Driver(Generic[AnySampler]):
     label: str
     each: Callable[..., Iterable[tuple[AnySampler, Draws]]] = map
     seconds: float = 0.3
+    unit: str = "draw"
     _rounds: list[Draws] = field(default_factory=list)
 
     def run(self, n_draws: int) -> Draws:
@@ -52,7 +53,7 @@ class Driver(Generic[AnySampler]):
         total = n_warmup + n_draws
         done = self.samplers[0].n_done
         pace = Pace(self.seconds, first=1)
-        with Progress(total - done, self.label, "draw") as progress:
+        with Progress(total - done, self.label, self.unit) as progress:
             while done < total:
                 # The first draw is handed over at once, so that the warm-up is not lost with a long round.
                 end = min(done + pace.begin(), total if done > n_warmup else n_warmup + 1)

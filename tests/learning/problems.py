@@ -48,6 +48,13 @@ def nile_posterior(y):
             for name, x in (("q", a), ("r", b))}  # fmt: skip
 
 
+def nile_interval(name):
+    """The 95 % profile interval of q or r, from a fine grid."""
+    q, r = np.geomspace(20, 30_000, 600), np.geomspace(3000, 50_000, 600)
+    heights = level_log_likelihood(NILE, q[:, None], r).max(axis=int(name == "q"))
+    return (q if name == "q" else r)[heights > heights.max() - 1.92073][[0, -1]]
+
+
 def nile_log_evidence(y):
     a, b = np.meshgrid(np.linspace(1, 13, 201), np.linspace(4, 14, 201), indexing="ij")
     log = level_log_likelihood(y, np.exp(a), np.exp(b)) + stats.norm.logpdf(a, 7, 1) + stats.norm.logpdf(b, 9, 1)

@@ -17,7 +17,7 @@ from smc.checkpoint import protocol
 from smc.checkpoint.protocol import Content
 from smc.compiler import ops
 from smc.distributions import Distribution
-from smc.engine.recipe import Columns, Layout, weighted_quantiles
+from smc.engine.recipe import BackwardPass, Columns, Layout, weighted_quantiles
 from smc.engine.runner import PastRow
 from smc.errors import ArgumentError, CheckpointError, DegeneracyWarning, SMCWarning
 from smc.filters.base import Filter, checked_filter, fresh
@@ -35,6 +35,7 @@ from smc.progress import Progress
 from smc.timeline import START, Position, Rows, read_rows
 from smc.timeline.clock import shown
 
+_GAUSSIAN = BackwardPass.KALMAN, BackwardPass.ENSEMBLE  # such filters define a model of their own, if not the user's
 _FEWEST_SETS = 10
 _MOST_GROWTH = 32  # of the filters, unless `max_particles` is given
 _FEWEST_EFFECTIVE = 0.05  # as a share of the sets
@@ -52,12 +53,15 @@ class SMC2:
 
     def __init__(self, pf: Filter, prior: Mapping[str, Distribution], n_parameters: int = 1000, seed: Any = None, *,
                  build: Build | None = None, max_particles: int | None = None) -> None:  # fmt: skip
-        require_unbiased(checked_filter(pf, "SMC2"), "SMC2")
+        gaussian = checked_filter(pf, "SMC2").internals.recipe.backward_pass in _GAUSSIAN
+        if not isinstance(pf.internals.options.get("n_particles", 1), int):
+            raise ArgumentError("SMC2 adapts the number of particles itself; give the filter one number to start from.")
+        if not gaussian:
+            require_unbiased(pf, "SMC2")
         n_sets, n = arguments.whole(n_parameters, "n_parameters", _FEWEST_SETS), pf.n_particles
         arguments.require_memory(n_sets * (4000 + 64 * n), f"{n_sets:,} filters", "lower n_parameters")
         most = _MOST_GROWTH * n if max_particles is None else arguments.whole(max_particles, "max_particles", n)
-        if pf.internals.options.get("n_particles") != n:
-            most = n
+        most = most if "n_particles" in pf.internals.options else n
         read = Prior(prior, pf.model, build, None, needs_start=False)
         self.internals = _Internals(fresh(pf, quiet=True), read, n_sets, most, key_of(pf, seed))
 
@@ -127,6 +131,8 @@ class _Internals:
         self.pf, self.prior, self._most_particles, self._key = pf, prior, most_particles, key
         self._rows: list[storage.Placed] = []
         self._notes: dict[str, str] = {}  # by their cause, each of which is warned of once
+        if bias := pf.internals.bias:
+            self._notes["bias"] = f"The filter's likelihood is not the model's: {bias.rstrip('.')}."
         self._layout: Layout | None = None
         self._prepare()
         population = self._algorithm.begin(n_sets, np.random.default_rng(arguments.key_from(key, 0)))

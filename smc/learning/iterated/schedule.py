@@ -1,0 +1,146 @@
+"""How large the steps of IF2 are, at each pass.
+
+A parameter's *reach* is the sd of the sum of its steps over one pass, on its logarithm or logit. With a reach r, and a
+standard error s, a pass closes the share r / s of the way to the maximum; but steps that are larger than s let the
+parameter follow the noise in the data, which biases the others. So the passes first cool every reach from 1, and then
+each search measures s for each parameter, settles the reach at a share of that, and averages its last passes.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from smc import arguments
+from smc.errors import ArgumentError, spell, suggestion
+from smc.learning.likelihood import Likelihood, noise_of
+from smc.learning.space import Space
+from smc.timeline import STAY
+
+_COOLED = 0.1  # the share of the first reach that is left when the widths are measured
+_SETTLED = 0.4  # the last reach, in standard errors
+_LONGEST_SETTLED = 0.4  # the same, as a share of the first reach
+_COOLING_SHARE, _SETTLING_SHARE = 0.45, 0.1  # of the passes; the rest are averaged
+_FALL = 3.0  # of the log-likelihood, at the distance at which a width is measured
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What the user has said of the passes; None leaves it to the schedule."""
+
+    n_iterations: int | None = None
+    initial_values: Iterable[str] | None = None
+    step_size: float | Mapping[str, float] | None = None
+    cooling: float | None = None
+
+    def refuse(self, **others: object) -> None:
+        """For a method that takes none of these."""
+        for name, value in (vars(self) | others).items():
+            if value is not None:
+                raise ArgumentError(f"{spell(name)} is for {spell(method='iterated')}.")
+
+
+class Schedule:
+    """`first` `(d,)` are the first reaches. Those that are `once` are taken in a single step, before the first row."""
+
+    def __init__(self, likelihood: Likelihood, free: np.ndarray, tuning: Tuning, usual_length: int) -> None:
+        space, rows = likelihood.space, likelihood.rows
+        self.length = arguments.whole(
+            usual_length if tuning.n_iterations is None else tuning.n_iterations, "n_iterations"
+        )
+        self.once = _initial_only(likelihood, free)
+        for name in [tuning.initial_values] if isinstance(tuning.initial_values, str) else tuning.initial_values or ():
+            self.once[_place(space, name, "initial_values")] = True
+        n_moves = sum(rows.situation(k).kind != STAY for k in range(len(rows)))
+        self._per_step = np.where(self.once, 1.0, 1 / math.sqrt(n_moves))
+        self.first = first_reaches(space, free)
+        sizes = tuning.step_size
+        for name, size in (sizes if isinstance(sizes, Mapping) else dict.fromkeys(space.shapes, sizes)).items():
+            if size is not None:
+                at = _place(space, name, "step_size")
+                self.first[at] = _positive(size, "step_size") / self._per_step[at]
+        self._cooling = (
+            None if tuning.cooling is None else arguments.fraction(_positive(tuning.cooling, "cooling"), "cooling")
+        )
+        self.measures_at = int(_COOLING_SHARE * self.length) if self._cooling is None else None
+        settled = (_COOLING_SHARE + _SETTLING_SHARE) if self._cooling is None else 0.9
+        self.averages_from = min(int(settled * self.length), self.length - 1)
+
+    def steps(self, number: int, widths: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """At a pass, the sds of the steps before the first row and of those after each row, both `(d,)`."""
+        if self.measures_at is None:
+            reach = self.first * (self._cooling or 1.0) ** (number / max(self.length - 1, 1))
+        elif widths is None:
+            reach = self.first * _COOLED ** (number / max(self.measures_at, 1))
+        else:
+            share = min((number + 1 - self.measures_at) / max(self.averages_from - self.measures_at, 1), 1.0)
+            last = np.minimum(_SETTLED * widths, _LONGEST_SETTLED * self.first)
+            reach = (_COOLED * self.first) ** (1 - share) * last**share
+        steps = reach * self._per_step
+        return steps, np.where(self.once, 0.0, steps)
+
+
+def first_reaches(space: Space, free: np.ndarray) -> np.ndarray:
+    """A long step along each axis: 1 on a logarithm or a logit, and otherwise half the value."""
+    return np.where(space.bounded | (free == 0), 1.0, 0.5 * abs(free))
+
+
+def axis_widths(
+    log_likelihood: Callable[[np.ndarray], float], free: np.ndarray, reaches: np.ndarray, axes: Iterable[int]
+) -> np.ndarray:
+    """The standard errors along some axes, were the other parameters known, from where the likelihood has fallen.
+
+    A normal log-likelihood falls by (distance / width)^2 / 2, on the average of both sides.
+    """
+    heights = [log_likelihood(free) for _ in range(4)]
+    if (top := float(np.median(heights))) == -math.inf:
+        return _COOLED * reaches[list(axes)]
+    wanted, widths = _FALL * max(noise_of(heights), 1.0), []
+    for k in axes:
+        axis, distance = np.eye(len(free))[k], 2 * _COOLED * reaches[k]
+        for _ in range(6):
+            falls = [top - log_likelihood(free + side * distance * axis) for side in (-1, 1)]
+            fall = min(falls) if max(falls) == math.inf else sum(falls) / 2  # one side may be out of the model's range
+            if wanted / 1.5 < fall < 3 * wanted or (fall < wanted and distance > 2 * reaches[k]):
+                break
+            distance *= min(max(math.sqrt(1.3 * wanted / max(fall, 1e-9)), 0.1), 3.0)
+        widths.append(distance / math.sqrt(2 * min(max(fall, 0.5), 3 * wanted)))
+    return np.array(widths)
+
+
+def _initial_only(likelihood: Likelihood, free: np.ndarray) -> np.ndarray:
+    """Which components change nothing after the first row."""
+    space, rows = likelihood.space, likelihood.rows
+    point, found = space.support.from_line(free), np.zeros(len(free), bool)
+
+    def after_first_row(later: np.ndarray) -> float:
+        core = likelihood.filter_at(point, 0).internals
+        reports = core.new_reports(rows)
+        core.advance(rows[:1], reports)
+        likelihood.rebind(later)
+        core.advance(rows[1:], reports)
+        return core.log_likelihood
+
+    if len(rows) > 1 and (usual := likelihood.guarded(lambda: after_first_row(point), point)) > -math.inf:
+        for k, axis in enumerate(np.eye(len(free))):
+            other = space.support.from_line(free + axis * (0.5 if space.bounded[k] or not free[k] else 0.3 * free[k]))
+            found[k] = likelihood.guarded(functools.partial(after_first_row, other), other) == usual
+    return found
+
+
+def _place(space: Space, name: str, option: str) -> slice:
+    if not isinstance(name, str) or name not in space.slices:
+        raise ArgumentError(
+            f"{spell(option)} has {name!r}, which is not among those that vary. {suggestion(name, space.slices)}"
+        )
+    return space.slices[name]
+
+
+def _positive(value: float, option: str) -> float:
+    if not isinstance(value, int | float | np.number) or not 0 < value < math.inf:
+        raise ArgumentError(f"{spell(option)} must be a positive number; got {value!r:.80}.")
+    return float(value)
