@@ -23,7 +23,7 @@ from smc.cli.output import opened
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
 
-_SMOOTHER, _POSTERIOR = "The smoother", "Sampling the posterior"
+_SMOOTHER, _POSTERIOR, _ITERATED = "The smoother", "Sampling the posterior", "Iterated filtering"
 
 
 def _show_version(asked: bool) -> None:
@@ -109,6 +109,22 @@ def fit_command(
     max_evaluations: Annotated[
         int | None, count_flag("--max-evaluations", help="The most runs of the filter that --fit may take.")
     ] = None,
+    method: Annotated[
+        str | None,
+        flag("--method", metavar="NAME", help="For --fit: search (the default), or iterated, for simulator models."),
+    ] = None,
+    profiles: Annotated[
+        list[str] | None,
+        flag("--profile", metavar="NAME", help="After --fit, find this field's 95 % interval. May be repeated."),
+    ] = None,
+    iterations: Annotated[
+        int | None, count_flag("--iterations", panel=_ITERATED, help="Passes from each start. Default: 100.")
+    ] = None,
+    starts: Annotated[int | None, count_flag("--starts", panel=_ITERATED, help="Their number. Default: 4.")] = None,
+    scheduler: Annotated[
+        str | None,
+        flag("--scheduler", metavar="ADDRESS", help="Share starts, profile points or chains among a Dask cluster."),
+    ] = None,
     priors: Annotated[
         list[str] | None,
         flag("--prior", metavar="NAME=LAW", panel=_POSTERIOR,
@@ -124,7 +140,8 @@ def fit_command(
     from smc.cli.estimating import Job
     from smc.cli.fitting import FitFlags, run_fit
 
-    learning = FitFlags(free or [], max_evaluations, priors or [], draws, chains, samples)
+    learning = FitFlags(free or [], max_evaluations, method, profiles or [], iterations, starts, scheduler,
+                        priors or [], draws, chains, samples)  # fmt: skip
     with opened(output) as destination:
         run_fit(Job(model, filter, data, read_options(reading), StreamFlags(), destination), learning)
 

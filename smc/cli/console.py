@@ -21,6 +21,8 @@ _FLAGS = {name: f"--{name.replace('_', '-')}" for name in _NAMED_ALIKE} | {
     "n_steps": "--steps",
     "n_draws": "--draws",
     "n_chains": "--chains",
+    "n_iterations": "--iterations",
+    "starts": "--starts",
     "u": "--input",
     "sensors": "--sensor (to simulate, --like)",
     "start": "a start with --set",

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import inspect
 import math
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 
 import smc
 from smc import distributions
+from smc.batch import Executor, connect
 from smc.cli import console
 from smc.cli.estimating import Job
 from smc.cli.filters import build_filter
@@ -24,6 +26,7 @@ from smc.data import Data
 from smc.errors import ArgumentError, SMCError, suggestion
 from smc.filters.base import Filter, fresh
 from smc.io.write import write_csv
+from smc.learning import IteratedFit
 from smc.learning.results import fit_json
 from smc.model.base import BaseModel
 
@@ -34,6 +37,11 @@ class FitFlags:
 
     free: list[str]
     max_evaluations: int | None
+    method: str | None
+    profiles: list[str]
+    iterations: int | None
+    starts: int | None
+    scheduler: str | None
     priors: list[str]
     draws: int | None
     chains: int | None
@@ -47,6 +55,12 @@ def run_fit(job: Job, flags: FitFlags) -> None:
         raise ArgumentError("--draws, --chains and --samples are for sampling the posterior, with --prior.")
     if flags.priors and flags.max_evaluations is not None:
         raise ArgumentError("--max-evaluations is for --fit. With --prior, give --draws.")
+    if flags.priors and (flags.method or flags.profiles or flags.iterations or flags.starts):
+        raise ArgumentError("--method, --profile, --iterations and --starts are for --fit, not for --prior.")
+    if flags.scheduler and flags.free and flags.method != "iterated" and not flags.profiles:
+        raise ArgumentError(
+            "The search runs in one process. --scheduler is for --method iterated, --profile or --prior."
+        )
     wanted = dict(map(_prior, flags.priors)) or dict(_bounds(part) for text in flags.free for part in text.split(","))
     source = job.source(flags.samples)
     model = source.build()
@@ -56,31 +70,54 @@ def run_fit(job: Job, flags: FitFlags) -> None:
             "Say what to learn, with --fit NAME=LOW:HIGH (either bound may be left out) or --prior 'NAME=Uniform(0,1)'."
             f" The numeric fields are: {', '.join(fields) or 'none'}."
         )
-    filter, data = build_filter(model, job.filter), load_record(job.data, job.reading, model)
+    if unknown := [name for name in flags.profiles if name.partition("[")[0] not in wanted]:
+        raise ArgumentError(
+            f"--profile {unknown[0]} is not among the fields of --fit. {suggestion(unknown[0], wanted)}"
+        )
+    kind = job.filter.kind or ("particle" if flags.method == "iterated" else None)
+    filter, data = build_filter(model, replace(job.filter, kind=kind)), load_record(job.data, job.reading, model)
     if data.groups is not None and len(set(data.groups)) > 1:
         raise ArgumentError("smc fit takes a single record, and this one has groups. Give it one of them.")
-    with warnings.catch_warnings(record=True) as caught:
-        report = (_sample if flags.priors else _maximise)(job, flags, source, filter, data, wanted)
+    cluster = contextlib.nullcontext() if flags.scheduler is None else connect(flags.scheduler)
+    with warnings.catch_warnings(record=True) as caught, cluster as executor:
+        report = (_sample if flags.priors else _maximise)(job, flags, source, filter, data, wanted, executor)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if message not in report:
             console.warn(message)
 
 
-def _maximise(
-    job: Job, flags: FitFlags, source: ModelSource, filter: Filter, data: Data, bounds: dict[str, Any]
-) -> str:
-    options = _building(source, filter.model, bounds)
-    fitted = smc.fit(filter, data, parameters=bounds, max_evaluations=flags.max_evaluations, **options)
-    saved = fitted.to_json(_values(source, filter.model))
-    job.destination.deliver(lambda file: file.write(saved), lambda: fresh(filter, fitted.model).run(data).plot())
+def _maximise(job: Job, flags: FitFlags, source: ModelSource, filter: Filter, data: Data, bounds: dict[str, Any],
+              executor: Executor) -> str:  # fmt: skip
+    """After Ctrl-C, what was reached is still written."""
+    options: dict[str, Any] = {"parameters": bounds, "method": flags.method or "search"}
+    options |= _building(source, filter.model, bounds)
+    own: dict[str, Any] = {
+        "max_evaluations": flags.max_evaluations,
+        "n_iterations": flags.iterations,
+        "starts": flags.starts,
+    }
+    fitted = smc.fit(filter, data, executor=executor if flags.method == "iterated" else None, **options, **own)
     console.say(report := str(fitted))
+    interrupted, intervals = isinstance(fitted, IteratedFit) and fitted.interrupted, {}
+    for name in flags.profiles:
+        if not interrupted:
+            options["start"] = fitted.parameters
+            found = smc.profile(filter, data, name, executor=executor, **options)
+            console.say(found)
+            report, interrupted, intervals[name] = f"{report}\n{found}", found.interrupted, found.interval
+    saved = fitted.to_json(_values(source, filter.model), **{"intervals": intervals} if intervals else {})
+    draw = fitted.plot if isinstance(fitted, IteratedFit) else lambda: fresh(filter, fitted.model).run(data).plot()
+    job.destination.deliver(lambda file: file.write(saved), draw)
+    if interrupted:
+        raise KeyboardInterrupt
     return report
 
 
-def _sample(job: Job, flags: FitFlags, source: ModelSource, filter: Filter, data: Data, prior: dict[str, Any]) -> str:
+def _sample(job: Job, flags: FitFlags, source: ModelSource, filter: Filter, data: Data, prior: dict[str, Any],
+            executor: Executor) -> str:  # fmt: skip
     counts: dict[str, Any] = {"n_draws": flags.draws, "n_chains": flags.chains}
     options = _building(source, filter.model, prior) | {name: n for name, n in counts.items() if n is not None}
-    posterior = smc.pmmh(filter, data, prior=prior, **options)
+    posterior = smc.pmmh(filter, data, prior=prior, executor=executor, **options)
     console.say(report := str(posterior))
     spreads = {"posterior_sd": posterior.std, "rhat": posterior.rhat, "ess": posterior.ess}
     saved = fit_json(filter.model, posterior.mean, _values(source, filter.model), **spreads)

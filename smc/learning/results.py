@@ -76,12 +76,12 @@ class Fit:
         columns = self.parameters, self.standard_errors, self.monte_carlo_errors
         return pd.DataFrame(dict(zip(_FORMATS, map(components, columns), strict=True)), dtype=float)
 
-    def to_json(self, fixed: Mapping[str, Any] | None = None) -> str:
-        """What `save` writes. `fixed` defaults to the model's other fields, unless it came from `build`."""
+    def to_json(self, fixed: Mapping[str, Any] | None = None, **more: Any) -> str:
+        """What `save` writes, and `more`. `fixed` defaults to the model's other fields, unless it came from `build`."""
         if fixed is None:
             fixed = {} if self._built else self.model.parameters
         results = "standard_errors", "monte_carlo_errors", "log_likelihood", "log_likelihood_error", "converged"
-        return fit_json(self.model, self.parameters, fixed, **{name: getattr(self, name) for name in results})
+        return fit_json(self.model, self.parameters, fixed, **{name: getattr(self, name) for name in results} | more)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the values to a JSON file, atomically."""

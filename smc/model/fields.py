@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from smc.compiler.frontend.arrays import Table
+from smc.compiler.frontend.arrays import Table, holds_symbols
 from smc.errors import FieldError, ParameterError, suggestion
 
 _NOT_FIELDS = ("states", "angles")
@@ -64,7 +64,7 @@ def _checked(owner: str, name: str, annotation: str, value: Any) -> Any:
     if annotation == "bool" and isinstance(value, bool | np.bool_ | int) and value in (0, 1):
         return bool(value)
     if annotation in ("float", "int", "bool") or (annotation == "str" and not isinstance(value, str)):
-        if value is None:
+        if value is None or (annotation == "float" and holds_symbols(value)):  # a particle's own, in iterated filtering
             return value
         raise FieldError(f"{owner}'s {name} must be of type {annotation}; got {value!r:.80}.")
     if isinstance(value, np.ndarray) or ("ndarray" in annotation.lower() and isinstance(value, list | tuple)):

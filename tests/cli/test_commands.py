@@ -152,6 +152,20 @@ def test_fitted_values_are_read_back(command):
     assert "not for Growth" in command("filter growth nile --parameters fit.json", status=2).err
 
 
+@pytest.mark.slow
+def test_iterated_filtering_with_a_profile(command):
+    line = "fit local_level nile --fit level_variance=0: --fit observation_variance=0: --set level_variance=100"
+    command(
+        f"{line} --method iterated --starts 2 --profile observation_variance -n 300 --seed 0 -o fit.json --plot t.png"
+    )
+    assert command("filter local_level nile --parameters fit.json").figure("log-likelihood:") > -641.9
+    saved = json.loads(Path("fit.json").read_text())
+    assert saved["intervals"]["observation_variance"] == pytest.approx([9620, 22125], rel=0.06)
+    assert Path("t.png").exists()
+    assert "--method iterated" in command(f"{line} --starts 2", status=2).err
+    assert "not among" in command(f"{line} --profile first_mean", status=2).err
+
+
 def test_a_function_is_fitted_by_its_arguments(command):
     Path("mine.py").write_text(MINE)
     command("fit mine.py:level nile --fit q=0: --set r=15099 -o fit.json")

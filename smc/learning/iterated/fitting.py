@@ -15,7 +15,7 @@ from smc.errors import ArgumentError, ConvergenceWarning, DegeneracyWarning, SMC
 from smc.learning.driving import repeated_runs
 from smc.learning.iterated.results import IteratedFit
 from smc.learning.iterated.schedule import Schedule, Tuning
-from smc.learning.iterated.search import Paths, Search, run_searches
+from smc.learning.iterated.search import Searched, SwarmSearch, run_searches
 from smc.learning.iterated.swarm import checked_varying
 from smc.learning.likelihood import Likelihood, averaged, new_seed, noise_of
 from smc.learning.space import Space
@@ -41,7 +41,7 @@ def fit_iterated(likelihood: Likelihood, tuning: Tuning, starts: int | Sequence[
     check_memory(likelihood, n_starts, schedule)
     given += [_scattered(likelihood, given[0], schedule, rng) for _ in range(n_starts - len(given))]
     searches = [
-        Search(likelihood.another(alone=n_starts == 1), varying, schedule, free, own)
+        SwarmSearch(likelihood.another(alone=n_starts == 1), varying, schedule, free, own)
         for free, own in zip(given, rng.spawn(n_starts), strict=True)
     ]
     return _compared(likelihood, run_searches(searches, executor, "start"), schedule, executor, rng)
@@ -85,7 +85,7 @@ def _scattered(likelihood: Likelihood, free: np.ndarray, schedule: Schedule, rng
 
 
 def _compared(
-    likelihood: Likelihood, paths: Paths, schedule: Schedule, executor: Executor, rng: np.random.Generator
+    likelihood: Likelihood, paths: Searched, schedule: Schedule, executor: Executor, rng: np.random.Generator
 ) -> IteratedFit:
     """The fit is the mean of the ends that reached the top or, if that lies in a valley between them, the best."""
     space, count = likelihood.space, paths.n_runs
@@ -156,7 +156,7 @@ def _at_the_top(likelihood: Likelihood, ends: np.ndarray, at_ends: np.ndarray, e
     return top, values, n_runs
 
 
-def _doubts(paths: Paths, top: np.ndarray, schedule: Schedule) -> list[str]:
+def _doubts(paths: Searched, top: np.ndarray, schedule: Schedule) -> list[str]:
     more = f"go on from these values, with more {spell('n_iterations')} or more particles."
     heights = paths.log_likelihoods[top, schedule.averages_from :]
     if np.isinf(heights).mean() > 0.5:

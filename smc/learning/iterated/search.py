@@ -25,7 +25,7 @@ from smc.mcmc.driver import Draws, Driver, Sampler
 
 
 @dataclass
-class Search(Sampler):
+class SwarmSearch(Sampler):
     """From the free point `start`. The component `held` keeps its value, as along a profile."""
 
     likelihood: Likelihood
@@ -69,7 +69,7 @@ class Search(Sampler):
 
 
 @dataclass(frozen=True)
-class Paths:
+class Searched:
     """What searches found: the swarms' means `(searches, passes + 1, d)` from the starts on, their passes'
     log-likelihoods `(searches, passes)`, and each one's estimate `(searches, d)`. All points are free."""
 
@@ -80,13 +80,13 @@ class Paths:
     interrupted: bool
 
 
-def run_alone(search: Search) -> np.ndarray:
+def run_alone(search: SwarmSearch) -> np.ndarray:
     """A search's estimate, made on this thread."""
     means = Driver([search], "iterated filtering", unit="pass").run(search.schedule.length)["free"][0]
     return search.start + (means[search.schedule.averages_from :] - search.start).mean(axis=0)
 
 
-def run_searches(searches: list[Search], executor: Executor, unit: str) -> Paths:
+def run_searches(searches: list[SwarmSearch], executor: Executor, unit: str) -> Searched:
     """Ctrl-C gives the passes that all have made."""
     schedule, starts = searches[0].schedule, np.array([search.start for search in searches])[:, None]
     driver = driver_on(executor, searches, "iterated filtering", unit, "pass")
@@ -96,4 +96,4 @@ def run_searches(searches: list[Search], executor: Executor, unit: str) -> Paths
     means, n_passes = np.concatenate([starts, draws["free"]], axis=1), draws["free"].shape[1]
     ends = starts[:, 0] + (means[:, min(schedule.averages_from + 1, n_passes) :] - starts).mean(axis=1)
     n_runs = sum(search.n_runs for search in driver.samplers)
-    return Paths(means, draws["log_likelihood"], ends, n_runs, n_passes < schedule.length)
+    return Searched(means, draws["log_likelihood"], ends, n_runs, n_passes < schedule.length)

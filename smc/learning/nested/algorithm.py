@@ -38,7 +38,7 @@ _DEGREES = 6  # of freedom, of the independent proposal
 _FAR_ENOUGH = 0.7  # mean squared distance moved, as a share of that between independent draws
 
 
-class Outcome(NamedTuple):
+class Advanced(NamedTuple):
     """The members after a row. `ess` is the lowest on the way, and `noise` is NaN unless it was measured."""
 
     population: Population
@@ -62,12 +62,12 @@ class Algorithm:
         return Population(members, log_weights, self._pf.n_particles)
 
     def advance(self, before: Population, position: Position, row: PastRow, rows: Callable[[], Rows],
-                rng: np.random.Generator) -> Outcome:  # fmt: skip
+                rng: np.random.Generator) -> Advanced:  # fmt: skip
         """Take one row. `rows()` gives all rows, this one last."""
         now = self._stepped(before, position, row)
         weighed = _weighed(now, 1.0)
         if weighed.ess >= _LOW_ESS * len(now.members):
-            return Outcome(weighed, weighed.ess, False)
+            return Advanced(weighed, weighed.ess, False)
         so_far, outcome = rows(), None
         if weighed.ess < _FAR_OFF * len(now.members):  # the noise matters where the members are going, so go and see
             weighed = (outcome := self._in_parts(now, so_far, rng)).population
@@ -76,7 +76,7 @@ class Algorithm:
             now, outcome = self._stepped(self._exchanged(before, n_particles, so_far[:-1], rng), position, row), None
         return (outcome or self._in_parts(now, so_far, rng))._replace(noise=noise)
 
-    def _in_parts(self, now: Population, rows: Rows, rng: np.random.Generator) -> Outcome:
+    def _in_parts(self, now: Population, rows: Rows, rng: np.random.Generator) -> Advanced:
         """Weigh by the latest row, in as many parts as it takes."""
         self._use(now.n_particles).likelihood.follow(rows)
         power, lowest, renewed = 0.0, math.inf, False
@@ -88,7 +88,7 @@ class Algorithm:
                 now, renewed = self._renewed(now, power, rng), True
             if power == 1:
                 break
-        return Outcome(now, lowest, renewed)
+        return Advanced(now, lowest, renewed)
 
     def _use(self, n_particles: int) -> Filters:
         if self.filters.n_particles != n_particles:

@@ -26,7 +26,7 @@ from smc.filters.internals import read_step
 from smc.filters.results import ResultInternals
 from smc.learning.likelihood import key_of, require_unbiased
 from smc.learning.nested import storage
-from smc.learning.nested.algorithm import Algorithm, Outcome
+from smc.learning.nested.algorithm import Advanced, Algorithm
 from smc.learning.nested.population import Population
 from smc.learning.nested.results import SMC2Estimate, SMC2Result, WeightedPosterior
 from smc.learning.space import Build, Prior
@@ -172,7 +172,7 @@ class _Internals:
         self._now = outcome.population, position
         return estimate
 
-    def _estimate(self, outcome: Outcome, position: Position) -> SMC2Estimate:
+    def _estimate(self, outcome: Advanced, position: Position) -> SMC2Estimate:
         population, space = outcome.population, self.prior.space
         weights = population.weights
         members = [member for member, weight in zip(population.members, weights, strict=True) if weight > 0]
@@ -195,7 +195,7 @@ class _Internals:
             _interval=weighted_quantiles(points.T, weights, np.array([0.025, 0.975]), [False] * len(space)),
         )
 
-    def _look(self, outcome: Outcome, index: int) -> None:
+    def _look(self, outcome: Advanced, index: int) -> None:
         """Warn of whatever makes the answer doubtful."""
         population, likelihood = outcome.population, self._algorithm.filters.likelihood
         if likelihood.n_failures:

@@ -20,7 +20,7 @@ from smc.filters.particle import ParticleFilter
 from smc.learning.driving import each
 from smc.learning.iterated.fitting import check_start
 from smc.learning.iterated.schedule import Schedule, Tuning, axis_widths, first_reaches
-from smc.learning.iterated.search import Search, run_alone
+from smc.learning.iterated.search import SwarmSearch, run_alone
 from smc.learning.iterated.swarm import checked_varying
 from smc.learning.iterated.varying import Varying
 from smc.learning.likelihood import Likelihood, averaged, key_of, new_seed, read_record
@@ -105,7 +105,7 @@ class _Maximiser:
             return likelihood(likelihood.space.support.from_line(free), new_seed(rng))
 
         if self.passes is not None:
-            free = run_alone(Search(likelihood, *self.passes, free, rng, self.held))
+            free = run_alone(SwarmSearch(likelihood, *self.passes, free, rng, self.held))
         elif len(free) > 1:
             value, bounded = free[self.held], np.delete(likelihood.space.bounded, self.held)
             budget = usual_budget(len(bounded)) // 2

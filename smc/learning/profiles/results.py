@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 FEWEST_POINTS = 5
 _SPANS = (0.75, 0.55, 0.4, 0.25)  # shares of the points that a local fit may rest on
-_GRID = 500
+_GRID = 400
 _DEEPEST = 30.0  # below the top; a point that is lower says nothing of the interval, and would bend the curve
 _TOO_SCATTERED = 1.5
 
@@ -80,9 +80,9 @@ class Profile:
         x, heights = places[near], self.log_likelihoods[near]
         span, scatter = _best_span(x, heights)
         grid = np.linspace(x[0], x[-1], _GRID)
-        curve = np.array([_local_fit(x, place, span)[0] @ heights for place in grid])
+        curve = _local_fits(x, grid, span)[:, 0] @ heights
         top = int(curve.argmax())
-        _, slope, bend = _local_fit(x, grid[top], _SPANS[0])
+        _, slope, bend = _local_fits(x, grid[[top]], _SPANS[0])[0]
         sharpness, error = -float(bend @ heights), 0.0
         if self.errors[near].any() and 0 < top < _GRID - 1 and sharpness > 0:
             error = scatter * float(np.linalg.norm(slope)) / (2 * sharpness)
@@ -156,21 +156,22 @@ class Profile:
         return "\n".join([heading, *self._notes])
 
 
-def _local_fit(x: np.ndarray, place: float, span: float) -> np.ndarray:
-    """`(3, n)`: what turns the heights into a quadratic's coefficients about `place` (Cleveland, 1979)."""
-    distances = abs(x - place)
-    distinct = np.sort(abs(np.unique(x) - place))
-    radius = 1.05 * distinct[min(max(math.ceil(span * len(distinct)), FEWEST_POINTS), len(distinct)) - 1]
-    roots = np.maximum(1 - (distances / radius) ** 3, 0.0) ** 1.5
-    powers = ((x - place) / radius)[:, None] ** np.arange(3)
-    return np.linalg.pinv(roots[:, None] * powers) * roots / radius ** np.arange(3)[:, None]
+def _local_fits(x: np.ndarray, places: np.ndarray, span: float) -> np.ndarray:
+    """`(places, 3, n)`: what turns the heights into a quadratic's coefficients about each place (Cleveland, 1979)."""
+    distances = np.sort(abs(np.unique(x) - places[:, None]))
+    count = min(max(math.ceil(span * distances.shape[1]), FEWEST_POINTS), distances.shape[1])
+    radii = 1.05 * distances[:, [count - 1]]
+    offsets = (x - places[:, None]) / radii
+    roots = np.maximum(1 - abs(offsets) ** 3, 0.0) ** 1.5  # of the tricube weights
+    solvers = np.linalg.pinv(roots[..., None] * offsets[..., None] ** np.arange(3))
+    return solvers * roots[:, None] / (radii ** np.arange(3))[..., None]
 
 
 def _best_span(x: np.ndarray, heights: np.ndarray) -> tuple[float, float]:
     """The widest span that foresees left-out points nearly as well as any, and the sd of the points about its curve."""
     misses, scatters = [], []
     for span in _SPANS:
-        rest = np.eye(len(x)) - [_local_fit(x, place, span)[0] for place in x]
+        rest = np.eye(len(x)) - _local_fits(x, x, span)[:, 0]
         residuals = rest @ (heights - heights.max())
         misses.append(np.mean((residuals / np.maximum(rest.diagonal(), 0.05)) ** 2))
         scatters.append(math.sqrt(residuals @ residuals / max((rest**2).sum(), 1e-9)))
