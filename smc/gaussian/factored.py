@@ -185,7 +185,7 @@ def predict(belief: Belief, move: NoisyMap, diffuse: bool = False) -> Belief:
         for i in range(rows):
             W[i, size + k] = move.mixing[i, k]
 
-    lower, scales = _new((rows, rows)), _new(rows)
+    lower, scales, entered = _new((rows, rows)), _new(rows), _new(columns)
     for j in range(rows):
         pivot_row = W[j]
         for k in range(columns):
@@ -199,7 +199,24 @@ def predict(belief: Belief, move: NoisyMap, diffuse: bool = False) -> Belief:
             lower[i, j] = slope = _dot(weighted, row, columns, diffuse) * inverse
             for k in range(columns):
                 row[k] = _minus(row[k], slope * pivot_row[k], diffuse)
+        if diffuse:
+            _drop_spent_columns(weights, entered, pivot_row, count_infinite(scales))
     return Belief(mean_of(move, belief.mean), lower, scales)
+
+
+@_loops
+def _drop_spent_columns(weights: np.ndarray, entered: np.ndarray, pivot_row: np.ndarray, n_pivots: Value) -> None:
+    """`entered` flags the columns of infinite weight that a pivot row has touched; `n_pivots` were infinite.
+
+    Once the two are as many, the other rows hold only round-off in these columns, which must not pass for infinite.
+    """
+    spare = -n_pivots
+    for k in range(len(weights)):
+        entered[k] = _if_infinite(weights[k] * pivot_row[k] * pivot_row[k], 1.0, entered[k])
+        spare = spare + entered[k]
+    is_spent = 1.0 - np.minimum(_above(spare, 0.0), 1.0)
+    for k in range(len(weights)):
+        weights[k] = weights[k] * (1.0 - entered[k] * is_spent)
 
 
 @_loops

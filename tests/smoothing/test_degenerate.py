@@ -159,6 +159,11 @@ def test_filters_and_smoothers_match_rational_arithmetic(kind):
     assert sum(map(check, seeds)) >= 8
 
 
+@pytest.mark.parametrize("seed", [2829, 3854, 4439])
+def test_round_off_makes_no_new_infinite_direction(seed):
+    assert check(seed)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_so_do_their_compiled_kernels(kind):
