@@ -108,7 +108,7 @@ def test_day_or_month_first_is_asked_unless_a_row_settles_it(saved):
 def test_clocks_run_on_through_midnight_and_the_repeated_autumn_hour(saved):
     assert table(saved("time,y\n23:59:59,1\n00:00:01,2\n")).data.times.tolist() == [86399, 86401]
     text = "time,y\n2024-10-27 02:20,1\n2024-10-27 02:50,2\n2024-10-27 02:20,3\n2024-10-27 02:50,4\n"
-    assert set(np.diff(table(saved(text), timezone="Europe/Oslo").data.times)) == {np.timedelta64(30, "m")}
+    assert list(np.diff(table(saved(text), timezone="Europe/Oslo").data.times)) == [np.timedelta64(30, "m")] * 3
 
 
 def test_a_simulated_record_reads_back_without_options(saved):

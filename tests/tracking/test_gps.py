@@ -25,11 +25,9 @@ EARTH = pyproj.Geod(ellps="WGS84")
 def voyage(n=60, start=(48.0, 11.0), azimuth=70.0, speed=10.0, dt=2.0, noise=5.0, seed=0):
     """Fixes along a geodesic, and the truth with its course."""
     rng, times = np.random.default_rng(seed), dt * np.arange(n)
-    longitude, latitude, back = EARTH.fwd(
-        np.full(n, start[1]), np.full(n, start[0]), np.full(n, azimuth), speed * times
-    )
+    longitude, latitude, back = EARTH.fwd([start[1]] * n, [start[0]] * n, [azimuth] * n, speed * times)
     seen = EARTH.fwd(longitude, latitude, rng.uniform(0, 360, n), rng.rayleigh(noise, n))
-    truth = pd.DataFrame({"latitude": latitude, "longitude": longitude, "course": (back + 180) % 360})
+    truth = pd.DataFrame({"latitude": latitude, "longitude": longitude, "course": np.add(back, 180) % 360})
     return pd.DataFrame({"time": times, "latitude": seen[1], "longitude": seen[0]}), truth
 
 

@@ -7,6 +7,7 @@ poles, not across the date line, and not over thousands of kilometres. Plane vec
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,13 @@ import pyproj
 _EARTH = pyproj.Geod(ellps="WGS84")
 _RADIUS = 6.371e6
 _NEIGHBOURS = 3  # on each side, among which a reference point is the median
+
+
+def _solved(problem: Callable[..., Any], *parts: Any) -> Any:
+    """pyproj first tries its arguments as floats, which older NumPy allows an array of one to be, with a warning."""
+    if isinstance(parts[0], np.ndarray) and parts[0].shape == (1,):
+        return np.array(problem(*(np.asarray(part).item() for part in parts)))[:, None]
+    return problem(*parts)
 
 
 class Anchor(NamedTuple):
@@ -26,14 +34,14 @@ class Anchor(NamedTuple):
 
     def reach(self, latitude: Any, longitude: Any) -> tuple[Any, Any]:
         """The plane vector to a place, and the twist that the axes have when they are carried there."""
-        out, back, distance = _EARTH.inv(self.longitude, self.latitude, longitude, latitude)
+        out, back, distance = _solved(_EARTH.inv, self.longitude, self.latitude, longitude, latitude)
         vector = distance * 1j * np.exp(-1j * np.radians(out - self.twist))
         return vector, (self.twist + back + 180.0 - out) % 360.0
 
     def moved(self, vector: Any) -> Anchor:
         """The place at the end of a plane vector."""
         out = self.azimuth(vector)
-        longitude, latitude, back = _EARTH.fwd(self.longitude, self.latitude, out, abs(vector))
+        longitude, latitude, back = _solved(_EARTH.fwd, self.longitude, self.latitude, out, abs(vector))
         return Anchor(latitude, longitude, (self.twist + back + 180.0 - out) % 360.0)
 
     def azimuth(self, vector: Any) -> Any:

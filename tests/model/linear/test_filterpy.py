@@ -32,9 +32,17 @@ def extended(seed):
     return kf
 
 
+class Redrawing(UnscentedKalmanFilter):
+    """Exact on a linear model. That of filterpy 1.4.5 is not, as it updates with sigma points that lack Q."""
+
+    def predict(self):
+        super().predict()
+        self.sigmas_f = self.points_fn.sigma_points(self.x, self.P)
+
+
 def unscented(seed):
     points = MerweScaledSigmaPoints(3, 0.5, 2, 0)
-    kf = UnscentedKalmanFilter(3, 2, 1.0, lambda x: kf.H @ x, lambda x, dt: kf.F @ x, points)
+    kf = Redrawing(3, 2, 1.0, lambda x: kf.H @ x, lambda x, dt: kf.F @ x, points)
     return filled(kf, seed)
 
 
