@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.frame import allocate
 from smc.compiler.runtime.interpreter import interpret
 from smc.compiler.runtime.kernel import Kernel
+from smc.compiler.runtime.lanes import Lane
 from smc.distributions.compound import IndependentInternals
 from smc.engine import registers as at
 from smc.engine.recipe import Columns, Layout, triangle
@@ -33,7 +34,7 @@ from smc.gaussian.information import Future
 from smc.gaussian.step import row_maps
 from smc.gaussian.unrolled import Unrolled, as_move, as_sensor, first_belief, of_mode
 from smc.model.laws import Law
-from smc.model.linear import SwitchingLinear
+from smc.model.linear import ConditionallyLinear, SwitchingLinear
 from smc.model.linear.affine import Affine, is_number, numbers
 from smc.model.linear.conditional import Drift
 from smc.model.linear.filterpy import CalledMode
@@ -44,7 +45,8 @@ from smc.smoothing.ffbsi.hooks import PAST
 from smc.smoothing.ffbsi.paths import Particle, PathRecipe
 from smc.timeline import FIRST, MOVE, Rows, Situation
 
-Body = Callable[[Any, Any, Step], None]
+Modelled = TypeVar("Modelled", bound=SwitchingLinear | ConditionallyLinear)
+Body = Callable[[Lane, Any, Step], None]
 Maps = tuple[NoisyMap | None, Measurement | None]
 
 _RESOLUTION = 2.0**-46  # of a drawn state, for its size: 64 units in the last place
@@ -66,7 +68,7 @@ def _entries(future: Future) -> list[Value]:
     return [plain(entry) for entry in (*future.centre, *future.variances, *future.rows.flat)]
 
 
-class GaussianPaths(PathRecipe):
+class GaussianPaths(PathRecipe, Generic[Modelled]):
     """A path reports the sampled states, then the smoothed mean and covariance of the linear ones."""
 
     def __init__(self, core: FilterInternals, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
@@ -76,10 +78,10 @@ class GaussianPaths(PathRecipe):
         self.angles = past.angles[slots.sampled :]
 
     @abstractmethod
-    def _step_back(self, lane: Any, model: Any, step: Step) -> None: ...
+    def _step_back(self, lane: Lane, model: Modelled, step: Step) -> None: ...
 
     @abstractmethod
-    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
+    def _maps(self, model: Modelled, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
         """The move of the linear states into the step's row, or their first law; and the sensor. Either may lack."""
 
     def _build(self, body: Body, situation: Situation) -> Kernel:
@@ -95,14 +97,14 @@ class GaussianPaths(PathRecipe):
             found["cov"] = factored.reported(found["cov"])
         return found
 
-    def _launch(self, lane: Any, model: Any, step: Step) -> None:
+    def _launch(self, lane: Lane, model: Modelled, step: Step) -> None:
         place, particle = self.origin(lane, step.internals.situation)
         reported = [*map(particle, range(self.slots.sampled)), *_moments(self.slots.read(particle))]
         size = self.slots.size
         future = _entries(Future(self._centre(particle), np.zeros((size, size + 1)), np.ones(size)))
         self.write(lane, step.internals.situation, reported, particle(self.past.mode_row), place, carried=future)
 
-    def _stay(self, lane: Any, model: Any, step: Step) -> None:
+    def _stay(self, lane: Lane, model: Modelled, step: Step) -> None:
         """The state is that of the later row, whose observation joins the future."""
         reported, mode = [lane.read(SOURCE, row) for row in range(self.moved_row)], lane.read(SOURCE, self.mode_row)
         _, sensor = self._maps(model, step, [], reported[: self.slots.sampled], mode)
@@ -110,7 +112,7 @@ class GaussianPaths(PathRecipe):
         place = self.origin(lane, step.internals.situation)[0]
         self.write(lane, step.internals.situation, reported, mode, place, carried=_entries(future))
 
-    def _future(self, lane: Any, port: int, first: int) -> Future:
+    def _future(self, lane: Lane, port: int, first: int) -> Future:
         size, entries = self.slots.size, _vector(lane.read(port, first + k) for k in range(self.n_carried))
         return Future(entries[:size], entries[2 * size :].reshape(size, size + 1), entries[size : 2 * size])
 
@@ -166,7 +168,7 @@ class GaussianPaths(PathRecipe):
             paths[t] = clouds[t % 2, slots.mode_row :]
         return paths
 
-    def _draw(self, lane: Any, model: Any, step: Step) -> None:
+    def _draw(self, lane: Lane, model: Modelled, step: Step) -> None:
         """A path holds a Kalman filter, laid out as a particle's, and then its `z`, linear states and mode."""
         slots, kind = self.slots, step.internals.situation.kind
         before = [lane.read(SOURCE, slots.mode_row + k) for k in range(self.past.size)]
@@ -182,7 +184,7 @@ class GaussianPaths(PathRecipe):
         for row, value in enumerate([*z, *x, mode], slots.mode_row):
             lane.write(TARGET, row, value)
 
-    def _draw_state(self, lane: Any, belief: Belief, future: Future) -> tuple[Belief, list[Value]]:
+    def _draw_state(self, lane: Lane, belief: Belief, future: Future) -> tuple[Belief, list[Value]]:
         """A draw of the smoothed state, and the belief given it.
 
         A float holds the state only to round-off, which noiseless dynamics may magnify without limit, and which an
@@ -198,7 +200,7 @@ class GaussianPaths(PathRecipe):
         return information.combine(belief, reading, self.angles, self._exact_zeros)[0], x
 
 
-def _normals(lane: Any, variances: np.ndarray) -> np.ndarray:
+def _normals(lane: Lane, variances: np.ndarray) -> np.ndarray:
     return _vector(lane.normal() * np.sqrt(plain(variance)) for variance in variances)
 
 
@@ -207,7 +209,7 @@ def _moments(belief: Belief) -> list[Value]:
     return [plain(entry) for entry in (*belief.mean, *cov[np.tril_indices(len(cov))])]
 
 
-class SwitchingPaths(GaussianPaths):
+class SwitchingPaths(GaussianPaths[SwitchingLinear]):
     """The future does not depend on the particle that is offered, so it is worked out once."""
 
     def __init__(self, core: FilterInternals, past: Layout, n_paths: int, steps: int | None, lenient: bool) -> None:
@@ -223,19 +225,19 @@ class SwitchingPaths(GaussianPaths):
         if self.builder.compile and 20 * size**3 + 14 * seen * size**2 + 2 * seen**3 <= _MOST_UNROLLED:
             return self.builder.build(body, situation)
 
-        def on_arrays(lane: Any) -> None:
+        def on_arrays(lane: Lane) -> None:
             with lane.within(type(self.model).__name__):
                 body(lane, self.model, Step(lane, situation))
 
         return interpret(on_arrays, batch=True)
 
-    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
+    def _maps(self, model: SwitchingLinear, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
         maps = row_maps(model.internals, step, self.slots.size)
         steps = Unrolled(step, maps, self.slots, self.angles, self.forward.diffuse)
         move = of_mode(mode, steps.moves) if steps.moves else None
         return move, of_mode(mode, steps.sensors) if steps.sensors else None
 
-    def _step_back(self, lane: Any, model: Any, step: Step) -> None:
+    def _step_back(self, lane: Lane, model: SwitchingLinear, step: Step) -> None:
         (place, start), later = self.origin(lane, step.internals.situation), lane.read(SOURCE, self.mode_row)
         future = self._future(lane, SOURCE, self.carried_row)
         future, _ = self._look_back(future, self._maps(model, step, [], [], later), self._centre(start))
@@ -256,12 +258,12 @@ class SwitchingPaths(GaussianPaths):
         self.write(lane, step.internals.situation, moments, mode, place, moved, carried=_entries(future))
 
 
-class MixedPaths(GaussianPaths):
+class MixedPaths(GaussianPaths[ConditionallyLinear]):
     """The move of `z` tells of the linear states too, and any matrix may depend on the `z` that is offered."""
 
     _exact_zeros = True  # so that a constraint which repeats another leaves nothing, and is noticed
 
-    def _maps(self, model: Any, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
+    def _maps(self, model: ConditionallyLinear, step: Step, before: list[Value], z: list[Value], mode: Value) -> Maps:
         size, kind, move = self.slots.size, step.internals.situation.kind, None
         if kind == FIRST:
             move = as_move(model.internals.linear(z, step, "start", size))
@@ -274,7 +276,7 @@ class MixedPaths(GaussianPaths):
             )
         return move, sensor
 
-    def _step_back(self, lane: Any, model: Any, step: Step) -> None:
+    def _step_back(self, lane: Lane, model: ConditionallyLinear, step: Step) -> None:
         sampled, (place, start) = self.slots.sampled, self.origin(lane, step.internals.situation)
         later, ahead = [lane.read(SOURCE, k) for k in range(sampled)], self._future(lane, SOURCE, self.carried_row)
 
@@ -302,7 +304,7 @@ class MixedPaths(GaussianPaths):
             lane, step.internals.situation, found[: self.moved_row], 0.0, place, moved, flat, found[self.moved_row :]
         )
 
-    def _split(self, drift: Drift, z: list[Value], lane: Any) -> tuple[NoisyMap | None, Law | None, list[Value]]:
+    def _split(self, drift: Drift, z: list[Value], lane: Lane) -> tuple[NoisyMap | None, Law | None, list[Value]]:
         """The components of `z` that follow the linear states, as an error; then the law and values of the others."""
         parts: dict[bool, list[Any]] = {True: [], False: []}
         places: dict[bool, list[int]] = {True: [], False: []}

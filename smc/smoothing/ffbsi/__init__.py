@@ -1,1 +1,1 @@
-"""Forward filtering, backward simulation (FFBSi)."""
+"""Backward sampling, or forward filtering, backward simulation (FFBSi). Start at `simulation`."""

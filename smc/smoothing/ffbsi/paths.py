@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.compiler.runtime.frame import BLOCK, address, allocate, bind, padded
 from smc.compiler.runtime.kernel import Kernel
+from smc.compiler.runtime.lanes import Lane
 from smc.engine import registers as at
 from smc.engine.extension import native_kernel
 from smc.engine.recipe import Columns, Layout, Recipe
@@ -28,6 +28,7 @@ from smc.engine.weighing import Means, weighing_kernels
 from smc.errors import UnsupportedError, at_step
 from smc.filters.core import FilterCore
 from smc.filters.internals import FilterInternals
+from smc.progress import Progress
 from smc.smoothing.ffbsi import hooks
 from smc.timeline import FIRST, MOVE, Rows, Situation
 
@@ -112,18 +113,18 @@ class PathRecipe(Recipe):
         g[[at.PARENTS, hooks.TALLIES]] = address(numbers[0]), address(numbers[1])
         return {OFFERS: allocate(1, most), PACE: self.pace, GUIDE: g}
 
-    def origin(self, lane: Any, situation: Situation) -> tuple[Value, Particle]:
+    def origin(self, lane: Lane, situation: Situation) -> tuple[Value, Particle]:
         """The place in PAST at which a path's chain starts, and the particle that it starts from."""
         place = lane.read(OFFERS, 0) if situation.kind == FIRST else lane.read(at.SOURCE, self.place_row)
         if self._window and situation.kind == MOVE:
             return place, lambda row: lane.read(at.SOURCE, self._window_row + row)
         return place, self._recorded(lane, place)
 
-    def _recorded(self, lane: Any, place: Value) -> Particle:
+    def _recorded(self, lane: Lane, place: Value) -> Particle:
         count = lane.lift(float(self.past.capacity))
         return lambda row: lane.gather(PAST, row, place, count)
 
-    def chain(self, lane: Any, situation: Situation, score: Score, known: Sequence[Value] | int,
+    def chain(self, lane: Lane, situation: Situation, score: Score, known: Sequence[Value] | int,
               free: Value = True) -> list[Value]:  # fmt: skip
         """The number of offers accepted, the place at which the chain ends, and all but the first of its score.
 
@@ -147,7 +148,7 @@ class PathRecipe(Recipe):
         moved, end, _, *taken = lane.loop(offer, [-extra, place, *known])
         return [moved, end, *taken]
 
-    def write(self, lane: Any, situation: Situation, reported: Sequence[Value], mode: Value, place: Value,
+    def write(self, lane: Lane, situation: Situation, reported: Sequence[Value], mode: Value, place: Value,
               moved: Value = 0.0, flat: Value = 0.0, carried: Sequence[Value] = ()) -> None:  # fmt: skip
         """Write a whole path. `flat` counts the directions in which its move had no noise."""
         window = list(map(self._recorded(lane, place), self._window))
@@ -182,7 +183,7 @@ class Paths(FilterCore):
                 continue
 
     def go_back(self, rows: Rows, record: Record, first_index: int, *, launch: bool, kept: np.ndarray | None = None,
-                progress: Any = None) -> np.ndarray:  # fmt: skip
+                progress: Progress | None = None) -> np.ndarray:  # fmt: skip
         """Move the paths from the last of `rows` to the first, and give a report for each row reached, in time order.
 
         With `launch` they are first drawn from the last row's cloud. Row number `first_index` is in the record's first

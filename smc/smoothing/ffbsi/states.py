@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from smc.compiler.ops import Value
 from smc.compiler.runtime.kernel import Kernel
+from smc.compiler.runtime.lanes import Lane
 from smc.engine.recipe import Layout
 from smc.engine.registers import SOURCE
 from smc.filters.internals import FilterInternals
@@ -25,7 +24,7 @@ class StatePaths(PathRecipe):
     def kernel(self, situation: Situation) -> Kernel:
         return self.builder.build(self._step_back, situation)
 
-    def _step_back(self, lane: Any, model: BaseModel, step: Step) -> None:
+    def _step_back(self, lane: Lane, model: BaseModel, step: Step) -> None:
         situation, size = step.internals.situation, self._state_size
         place, start = self.origin(lane, situation)
         later, moved, flat = [lane.read(SOURCE, row) for row in self.kept_rows()[:size]], 0.0, 0.0
