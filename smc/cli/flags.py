@@ -130,7 +130,7 @@ class StreamFlags:
 def _reading(name: str, left_out: set[str]) -> Any:
     """A group with a flag for each field of `ReadOptions`, but for some."""
     values = {"date_order": "ORDER", "time_unit": "UNIT", "timezone": "ZONE", "decimal": "MARK", "separator": "CHAR",
-              "encoding": "NAME", "observe": "COL,..", "input": "COL,.."}  # fmt: skip
+              "encoding": "NAME", "sheet": "NAME", "observe": "COL,..", "input": "COL,.."}  # fmt: skip
     fields: list[Any] = []
     for field in (field for field in HELP if field not in left_out):
         metavar = values.get(field, "COL")
@@ -139,7 +139,7 @@ def _reading(name: str, left_out: set[str]) -> Any:
     return dataclasses.make_dataclass(name, fields, frozen=True)
 
 
-TableFlags = _reading("TableFlags", {"latitude", "longitude", "accuracy", "elevation"})
+TableFlags = _reading("TableFlags", {"latitude", "longitude", "accuracy", "elevation", "valid"})
 FixFlags = _reading("FixFlags", {"observe", "input", "sensor"})
 
 

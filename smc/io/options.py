@@ -33,6 +33,8 @@ HELP = {
     "longitude": "The longitude column.",
     "accuracy": "The column of horizontal accuracies; 'none' to ignore them.",
     "elevation": "The elevation column; 'none' to ignore it.",
+    "valid": "The column that says whether a row has a fix; 'none' to keep every row.",
+    "sheet": "The sheet of a workbook, by name or position. Default: the one with the most rows.",
     "date_order": "How to read a date such as 01/02/2024: dmy, mdy or ymd.",
     "time_unit": "The unit of numeric times: ns, us, ms, s, min, h, d, or excel for a spreadsheet's serial dates.",
     "timezone": "The zone of times that name none, such as Europe/Oslo or +05:30. Default: UTC.",
@@ -58,6 +60,8 @@ class ReadOptions:
     longitude: str | None = None
     accuracy: str | None = None
     elevation: str | None = None
+    valid: str | None = None
+    sheet: str | int | None = None
     date_order: str | None = None
     time_unit: str | None = None
     timezone: str | None = None
@@ -66,7 +70,7 @@ class ReadOptions:
     encoding: str | None = None
 
     def __post_init__(self) -> None:
-        for field in ("sensor", "group", "latitude", "longitude", "accuracy", "elevation"):
+        for field in ("sensor", "group", "latitude", "longitude", "accuracy", "elevation", "valid"):
             if not isinstance(value := getattr(self, field), str | int | None):
                 raise ArgumentError(f"{field} must name one column; got {value!r:.80}.")
         for field in ("separator", *_CHOICES):

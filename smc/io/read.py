@@ -5,13 +5,12 @@ from __future__ import annotations
 import contextlib
 import itertools
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,18 +18,18 @@ import pandas as pd
 from smc.data import Data
 from smc.errors import DataError, DataWarning, counted
 from smc.io.gps.fixes import HELD_STEP, FixReader, Repeats
-from smc.io.gps.journeys import check_one_vehicle, spread_cut_times
+from smc.io.gps.journeys import check_one_vehicle, seconds_of, spread_cut_times, without_placeholders
+from smc.io.opening import Opened, Source, open_source
 from smc.io.options import ReadOptions, flag
 from smc.io.records import FileError, Fix, LineError, Problem, Row, Time, quote
 from smc.io.table import sources
+from smc.io.table.carried import other_columns
 from smc.io.table.rows import RowReader, is_blank
 from smc.io.table.sheet import Cells, Sheet
-from smc.io.table.text import detect_format, read_text
-from smc.timeline.clock import is_late, to_seconds
+from smc.timeline.clock import is_late
 
 __all__ = ["Fixes", "Table", "read_fixes", "read_table"]
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | Data
 _Item = TypeVar("_Item", Row, Fix)
 _DROPPED = {"no time": "without a time", "no position": "without a valid position", "bad": "that cannot be read"}
 
@@ -51,21 +50,14 @@ class Fixes:
     """GPS fixes in time order, and what was done to them.
 
     `frame` has `time` (UTC datetimes, or seconds), `latitude` and `longitude`; then, where the source has them,
-    `accuracy` and `elevation` in metres, `group`, and GPX's `segment`. `group_name` names the groups' column.
+    `accuracy` and `elevation` in metres, `group`, and `segment`. `group_name` names the groups' column.
+    `others` has the source's other columns, for the same rows; it is None for NMEA.
     """
 
     frame: pd.DataFrame
     notes: list[str]
     group_name: str | None = None
-
-
-@dataclass
-class _Opened:
-    """A source's rows as text or, for NMEA, as fixes."""
-
-    sheet: Sheet | None
-    items: Sequence[Fix | Problem] = ()
-    is_gps: bool = False
+    others: pd.DataFrame | None = None
 
 
 def read_table(
@@ -74,14 +66,14 @@ def read_table(
     """Read a file or a DataFrame as a record for a filter.
 
     `size`, the number of values that the model observes, lets that many numeric columns be taken without `observe`.
-    With `warn`, each note is also a `DataWarning`. GPX and NMEA give latitude and longitude.
+    With `warn`, each note is also a `DataWarning`. A GPS log gives latitude and longitude.
     """
     options, notes = options or ReadOptions(), list[str]()
     with _naming(source):
-        opened = _open(source, options, notes)
+        opened = open_source(source, options, notes)
         if opened.sheet is None or opened.is_gps:
             frame = _fixes(opened, options, notes).frame
-            opened = _Opened(sources.frame_sheet(frame if options.observe else frame.iloc[:, :3]))
+            opened = Opened(sources.frame_sheet(frame if options.observe else frame.iloc[:, :3]))
             size = 2
         name = Path(source).stem if isinstance(source, str | os.PathLike) else None
         table = _table(opened, options, size, notes, name)
@@ -90,41 +82,19 @@ def read_table(
 
 
 def read_fixes(source: Source, options: ReadOptions | None = None, *, warn: bool = True) -> Fixes:
-    """Read GPS fixes from a table, JSON Lines, GPX, NMEA or a DataFrame; the content tells which.
+    """Read GPS fixes from a log, a table or a DataFrame; the content tells the format.
 
     Fixes without a time or a position are dropped, repeats are merged and the rest are sorted, each with a note. With
     `warn`, each note is also a `DataWarning`.
     """
     options, notes = options or ReadOptions(), list[str]()
     with _naming(source):
-        fixes = _fixes(_open(source, options, notes), options, notes)
-    if isinstance(source, pd.DataFrame | Data) and fixes.group_name is not None:
-        # Give back the caller's own values, not their text.
-        for name, column in sources.as_frame(source).items():
-            if str(name).strip() == fixes.group_name and column.dtype.kind in "iu":
-                fixes.frame["group"] = fixes.frame["group"].map({str(value): value for value in column.unique()})
+        fixes = _fixes(open_source(source, options, notes), options, notes)
     _warn(notes, warn)
     return fixes
 
 
-def _open(source: Source, options: ReadOptions, notes: list[str]) -> _Opened:
-    if not isinstance(source, str | os.PathLike):
-        return _Opened(sources.frame_sheet(sources.as_frame(source)))
-    path = Path(os.path.expanduser(source))
-    text = read_text(path, options.encoding, notes)
-    kind = detect_format(text)
-    if kind == "xml" or (kind == "table" and re.search(r"<(\w{1,40}:)?gpx", text[:5000])):
-        from smc.io.gps.gpx import gpx_sheet
-
-        return _Opened(*gpx_sheet(text, notes), is_gps=True)
-    if kind == "nmea" or (path.suffix.lower() == ".nmea" and "$G" in text):
-        from smc.io.gps.nmea import read_nmea
-
-        return _Opened(None, read_nmea(enumerate(sources.split_lines(text), 1)), is_gps=True)
-    return _Opened(*sources.json_sheet(text)) if kind == "json" else _Opened(sources.text_sheet(text, options, notes))
-
-
-def _table(opened: _Opened, options: ReadOptions, size: int | None, notes: list[str], name: str | None) -> Table:
+def _table(opened: Opened, options: ReadOptions, size: int | None, notes: list[str], name: str | None) -> Table:
     sheet = _with_rows(opened.sheet)
     reader = RowReader(sheet, options, size)
     notes += reader.notes
@@ -153,37 +123,55 @@ def _table(opened: _Opened, options: ReadOptions, size: int | None, notes: list[
     return Table(data, observed, inputs, list(reader.truth_names), notes)
 
 
-def _fixes(opened: _Opened, options: ReadOptions, notes: list[str]) -> Fixes:
+def _fixes(opened: Opened, options: ReadOptions, notes: list[str]) -> Fixes:
     fixes = [item for item in opened.items if isinstance(item, Fix)]
     problems = [item for item in opened.items if isinstance(item, Problem)]
-    sheet, group_name = opened.sheet, None
-    if sheet is not None:
-        reader = FixReader(_with_rows(sheet), options)
+    reader = None if opened.sheet is None else FixReader(_with_rows(opened.sheet), opened.settled(options))
+    if reader is not None:
         notes += reader.notes
-        fixes, more = _read_rows(sheet, reader, skip_blank=True)
+        fixes, more = _read_rows(reader.sheet, reader, skip_blank=True)
         problems += more
-        group_name = None if reader.group is None else sheet.names[reader.group]
     elif options.group not in (None, "none"):
         raise DataError(f"NMEA has no columns to group by. Leave out {flag('group')}.")
-    _note_dropped(problems, len(fixes), sheet.place if sheet else "line", notes)
-    fixes = _merge_repeats(_in_time_order(fixes, notes), notes, may_be_held=not opened.is_gps)
+    _note_dropped(problems, len(fixes), reader.sheet.place if reader else "line", notes)
+    frame = _as_frame(_merge_repeats(_in_time_order(fixes, notes), notes, may_be_held=not opened.is_gps), notes)
+    seconds = seconds_of(frame["time"])
+    if len(frame) > 2 and ("group" not in frame or frame["group"].nunique() == 1):
+        hints = reader.doubts if reader else []
+        check_one_vehicle(frame, seconds, vouched=options.group is not None, hints=hints)
+    frame = spread_cut_times(frame, seconds, notes)
+    lines = frame.pop("line").tolist()
+    return Fixes(frame, notes) if reader is None else _with_others(frame, lines, reader, opened, options, notes)
+
+
+def _as_frame(fixes: list[Fix], notes: list[str]) -> pd.DataFrame:
     lines, times, *columns = zip(*fixes, strict=True)
-    frame = pd.DataFrame(dict(zip(Fix._fields[2:], columns, strict=True))).dropna(axis=1, how="all")
+    frame = pd.DataFrame(dict(zip(Fix._fields[2:], columns, strict=True)))
+    frame["elevation"] = without_placeholders(frame["elevation"], notes)
     moments = _time_array(times)
     frame.insert(0, "time", pd.DatetimeIndex(moments, tz="UTC") if moments.dtype.kind == "M" else moments)
-    if sheet is not None and opened.is_gps:
-        segment, cells = sheet.names.index("segment"), dict(sheet.rows)
-        frame["segment"] = [cells[line][segment] for line in lines]
+    return frame.dropna(axis=1, how="all").assign(line=lines)
+
+
+def _with_others(frame: pd.DataFrame, lines: list[int], reader: FixReader, opened: Opened, options: ReadOptions,
+                 notes: list[str]) -> Fixes:  # fmt: skip
+    """The fixes, with what else their `lines` hold."""
+    sheet, group_name = reader.sheet, None
+    others = other_columns(sheet, reader.used, lines, options)
+    if reader.group is not None:
+        group_name = sheet.names[reader.group]
+        if sheet.frame is not None and (own := sheet.frame.iloc[:, reader.group]).dtype.kind in "iu":
+            frame["group"] = frame["group"].map({str(value): value for value in own.unique()})
+        if options.group is None and (count := frame["group"].nunique()) > 1:
+            notes.append(
+                f"Found {count:,} tracks by the column {quote(group_name)}. To choose otherwise, give {flag('group')}."
+            )
+    if opened.fixed_roles and "segment" in others:
+        frame["segment"] = others.pop("segment").astype(str)
         frame["segment"] = _joined_segments(frame)
-    seconds = np.array([to_seconds(time) for time in times])
-    if "group" not in frame and len(frame) > 2:
-        check_one_vehicle(frame, seconds, vouched=options.group is not None)
-    frame = spread_cut_times(frame, seconds, notes)
-    if options.group is None and group_name and (count := frame["group"].nunique()) > 1:
-        notes.append(
-            f"Found {count:,} tracks by the column {quote(group_name)}. To choose otherwise, give {flag('group')}."
-        )
-    return Fixes(frame, notes, group_name)
+    if opened.fixed_roles and "track" in others and others["track"].nunique() == 1:
+        del others["track"]
+    return Fixes(frame, notes, group_name, others)
 
 
 def _with_rows(sheet: Sheet | None) -> Sheet:

@@ -10,6 +10,7 @@ from typing import IO, Any, Generic, TypeVar
 
 from smc.errors import DataError, DataWarning, TimeOrderError
 from smc.io.gps.fixes import HELD_STEP, FixReader, Repeats
+from smc.io.gps.loggers import logger_name
 from smc.io.options import MAX_COLUMNS, MAX_LINE, MAX_PREAMBLE, ReadOptions, flag
 from smc.io.records import Fix, LineError, NoPositionError, Problem, Row
 from smc.io.table.cells import is_missing, is_number, is_value
@@ -118,9 +119,11 @@ class _Parser(Generic[_Item]):
                 break
             if not text.strip() or is_comment(text) or len(text) > MAX_LINE:
                 continue
+            if name := logger_name("\n".join(text for _, text in head)):
+                raise DataError(f"A log from {name} cannot be read line by line. Give the file's path instead of '-'.")
             self.kind = detect_format(text)
             if self.kind == "xml" or text.strip() == "[":
-                raise DataError("GPX and JSON lists cannot be read line by line. Give the file's path instead of '-'.")
+                raise DataError("XML and JSON lists cannot be read line by line. Give the file's path instead of '-'.")
             if self.kind == "nmea" or (self.kind == "json" and not (layout and count_known(layout.names))):
                 return head, None
             self.kind = "table"

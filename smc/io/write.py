@@ -39,7 +39,7 @@ def write_csv(frame: pd.DataFrame, target: Target) -> None:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(_text(str(name)) for name in frame.columns)
         for start in range(0, len(frame), _CHUNK):
-            chunk = (map(_cell, column[start : start + _CHUNK].tolist()) for column in columns_or_times)
+            chunk = (_cells(column[start : start + _CHUNK]) for column in columns_or_times)
             writer.writerows(zip(*chunk, strict=True))
 
 
@@ -125,6 +125,14 @@ def _checked_times(column: pd.Series) -> np.ndarray:
 
 def _opened(target: Target) -> contextlib.AbstractContextManager[IO[str]]:
     return atomic_write(target) if isinstance(target, str | os.PathLike) else contextlib.nullcontext(target)
+
+
+def _cells(values: np.ndarray | pd.api.extensions.ExtensionArray) -> list[object]:
+    """`csv` itself writes floats with every digit, and far sooner."""
+    listed = values.tolist()
+    if values.dtype.kind == "f" and all(type(value) is float and value == value for value in listed):
+        return listed  # type: ignore[no-any-return]
+    return list(map(_cell, listed))
 
 
 def _cell(value: Any) -> str:

@@ -54,8 +54,8 @@ def test_two_vehicles_in_turn_are_not_one():
     k = np.arange(60)
     frame = pd.DataFrame({"time": k / 2, "lat": 59 + 0.05 * (k % 2), "lon": 10 + k * 5e-5, "name": k % 2})
     with pytest.raises(DataError, match="--group"):
-        read_fixes(frame)
-    assert len(read_fixes(frame, ReadOptions(group="name")).frame) == 60
+        read_fixes(frame.drop(columns="name"))
+    assert read_fixes(frame, warn=False).frame["group"].tolist() == frame["name"].tolist()
     with pytest.raises(ArgumentError, match="one column"):
         ReadOptions(group=["name", "time"])
 

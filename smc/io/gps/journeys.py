@@ -2,24 +2,45 @@
 
 from __future__ import annotations
 
-import numpy as np
-import pandas as pd
+from typing import TYPE_CHECKING
 
-from smc.errors import DataError
+import numpy as np
+
+from smc.errors import DataError, counted
 from smc.io.options import flag
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _MOST_RECEIVERS = 4  # that one vehicle may carry
+_CLIFF = 100.0  # metres
+
+
+def seconds_of(times: pd.Series) -> np.ndarray:
+    """A column of datetimes as Unix seconds, or of numbers as it is."""
+    if times.dtype.kind != "M":
+        return times.to_numpy(float)
+    return (times.dt.tz_convert(None) if times.dt.tz else times).to_numpy("datetime64[us]").astype(np.int64) / 1e6
+
+
+def metres_between(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Roughly, between latitudes and longitudes `(n, 2)`: metres east + 1j * metres north."""
+    north, east = np.radians(ends - starts).T
+    east = ((east + np.pi) % (2 * np.pi) - np.pi) * np.cos(np.radians(ends[:, 0]))
+    return 6.371e6 * (east + 1j * north)  # type: ignore[no-any-return]
 
 
 def _steps(frame: pd.DataFrame, lag: int = 1) -> np.ndarray:
-    """Roughly, from each fix to the one `lag` later: metres east + 1j * metres north."""
-    latitude, longitude = np.radians(frame[["latitude", "longitude"]].to_numpy().T)
-    east = ((longitude[lag:] - longitude[:-lag] + np.pi) % (2 * np.pi) - np.pi) * np.cos(latitude[lag:])
-    return 6.371e6 * (east + 1j * (latitude[lag:] - latitude[:-lag]))  # type: ignore[no-any-return]
+    """From each fix to the one `lag` later."""
+    places = frame[["latitude", "longitude"]].to_numpy()
+    return metres_between(places[:-lag], places[lag:])
 
 
-def check_one_vehicle(frame: pd.DataFrame, seconds: np.ndarray, *, vouched: bool) -> None:
-    """Refuse times that put one vehicle in many places at once. With `vouched`, the user says it is one."""
+def check_one_vehicle(frame: pd.DataFrame, seconds: np.ndarray, *, vouched: bool, hints: list[str]) -> None:
+    """Refuse times that put one vehicle in many places at once. With `vouched`, the user says it is one.
+
+    `hints` are the reader's notes on columns that may tell vehicles apart.
+    """
     metres, span = abs(_steps(frame)), seconds[-1] - seconds[0]
     if span == 0 or (span < 1 and metres.sum() > 1000):
         raise DataError(
@@ -29,6 +50,10 @@ def check_one_vehicle(frame: pd.DataFrame, seconds: np.ndarray, *, vouched: bool
     if vouched:
         return
     mend = f"If it holds several vehicles, name their column with {flag('group')}; if only one, give that as none."
+    mend = " ".join([mend, *hints])
+    if "accuracy" in frame:  # a poor fix may lie far from a good one
+        accuracy = frame["accuracy"].fillna(0.0).to_numpy()
+        metres = metres - 2 * (accuracy[:-1] + accuracy[1:])
     if (clashes := np.sum((np.diff(seconds) == 0) & (metres > 1000))) > max(2, 0.2 * len(frame)):
         raise DataError(f"{clashes:,} fixes lie over a kilometre from another with the same time. {mend}")
     if (n := len(frame) - 8) > 10:
@@ -36,6 +61,15 @@ def check_one_vehicle(frame: pd.DataFrame, seconds: np.ndarray, *, vouched: bool
         leaps = np.sum(metres[:n] > np.maximum(20 * soon, np.maximum(200, 50 * np.diff(seconds)[:n])))
         if leaps > 0.5 * n:
             raise DataError(f"The position leaps far away and back {leaps:,} times in {len(frame):,} fixes. {mend}")
+
+
+def without_placeholders(elevation: pd.Series, notes: list[str]) -> pd.Series:
+    """Devices write 0 until they know their height, which shows where no other height is near it."""
+    zero = elevation == 0
+    if not zero.any() or not elevation[~zero].abs().min() > _CLIFF:
+        return elevation
+    notes.append(f"Took the elevation 0 as unknown in {counted(int(zero.sum()), 'fix')}, since no other is near it.")
+    return elevation.mask(zero)
 
 
 def spread_cut_times(frame: pd.DataFrame, seconds: np.ndarray, notes: list[str]) -> pd.DataFrame:
@@ -55,7 +89,7 @@ def spread_cut_times(frame: pd.DataFrame, seconds: np.ndarray, notes: list[str])
     if note is None:
         return frame
     notes.append(f"{note}, so they were spaced evenly within it.")
-    times = frame["time"] + (pd.to_timedelta(shifts, "s").round("us") if frame["time"].dtype.kind == "M" else shifts)
+    times = frame["time"] + ((shifts * 1e6).round().astype("m8[us]") if frame["time"].dtype.kind == "M" else shifts)
     return frame.assign(time=times).sort_values("time", kind="stable", ignore_index=True)
 
 

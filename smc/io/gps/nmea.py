@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import pynmea2
 
-from smc.io.gps.fixes import checked_position
+from smc.io.gps.positions import checked_position
 from smc.io.records import Fix, LineError, Problem, quote
 from smc.io.table.cells import read_number
 from smc.io.table.dates import parse_date

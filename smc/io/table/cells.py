@@ -20,7 +20,7 @@ _PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 _ANGLE = re.compile(r"([NSEW]?)\s*([+-]?\d[\d.,\s°o:'\"\u2032\u2019\u201d]*|)([NSEW]?)")
 _VALUE = re.compile(
     r"[\s(\[+\-\u2212]*[NSEW]?\s?\.?\d[\d\s.,:/+\-eETZNSW°'\"()\[\]]*$|.*\d:\d\d|\d+[ -]\w{3,9}\.?[ -]\d\d"
-    r"|\w{3,9}\.? \d\d?, \d{4}"
+    r"|\w{3,9}\.? \d\d?, \d{4}|\s*\d{8}_\d{6}"
 )
 _NAME = re.compile(r"\s*(?:[NSEW]\d\s*$|(?i:(?:local ?|gps ?)?(?:time|date|zeit)[a-z ,_(\[]*(?:utc|gmt)))")
 
@@ -103,11 +103,19 @@ def column_mark(cells: Iterable[str], separator: str | None) -> str | None:
     return "," if commas and separator == ";" else None
 
 
+def may_group_thousands(cells: Iterable[str]) -> bool:
+    """Whether a column has numbers such as 1.250, and no point that must be a decimal one."""
+    pointed = [cell.strip() for cell in cells if "." in cell and not is_missing(cell)]
+    return bool(pointed) and all(map(_GROUPED["."].fullmatch, pointed))
+
+
 def number_reader(decimal: str | None) -> Callable[[str], float]:
     """`read_number` for one column, with a short cut for the usual decimal comma."""
     if decimal != ",":
         return lambda cell: read_number(cell, decimal)
-    return lambda cell: read_number(cell, ",") if "." in cell or cell.count(",") > 1 else _comma_number(cell)
+    return lambda cell: (
+        read_number(cell, ",") if "." in cell or cell.count(",") > 1 or not cell.isascii() else _comma_number(cell)
+    )
 
 
 def _comma_number(cell: str) -> float:
@@ -143,4 +151,8 @@ def read_label(cell: str) -> str | None:
     text = cell.strip()
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
-    return (text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text) or None
+    return unguarded(text) or None
+
+
+def unguarded(text: str) -> str:
+    return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text

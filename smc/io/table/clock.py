@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import re
 import statistics
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta, timezone
+
+import numpy as np
 
 from smc.errors import DataError
 from smc.io.options import SECONDS, ReadOptions, find_zone, flag
@@ -20,10 +23,10 @@ from smc.timeline.clock import DAY, EPOCH, Midnights, to_seconds
 
 _UNIX = (5e8, 4.2e9)  # 1985 to 2103; smaller numbers count from some start of their own
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
+_GROUPED_YEAR = re.compile(r"(1[,.][6-9]|2[,.]0)\d\d")
 _COLONS = re.compile(r"^(\d\d?)(\d\d)(\d\d)\b")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[ _-]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)")
 _HEADER_ZONE = re.compile(r"(?i:utc|gmt) ?[+-] ?\d\d?(?::?\d\d)?|\b[A-Z]{2,3}T\b")
-_LOOKS_DATED = re.compile(r"\d:\d\d|\d[-/.]\d+[-/.]\d|^(19|20)\d\d-(0[1-9]|1[0-2])$")
 
 
 class Clock:
@@ -38,7 +41,7 @@ class Clock:
         self.name = ",".join(sheet.names[k] for k in columns)
         self.notes: list[str] = []
         self.dated, self.anchored = True, "utc" in self.name.lower()
-        self._options, self._order = options, options.date_order
+        self._sheet, self._options, self._order = sheet, options, options.date_order
         self._zone = UTC if self.anchored and len(columns) == 1 else find_zone(options.timezone)
         zone = _HEADER_ZONE.search(" ".join([self.name, *(sheet.units[k].upper() for k in columns)]))
         if zone and (offset := zone_offset(zone[0].replace(" ", "").upper())) is not None:
@@ -66,6 +69,13 @@ class Clock:
                 raise
             raise LineError(f"{quote(text)} is not a time") from None
 
+    @functools.cached_property
+    def sampled(self) -> np.ndarray:
+        """The seconds of the sheet's sample; NaN where there are none."""
+        seconds = [_or_nan(lambda cells: to_seconds(self(cells)), cells) for cells in self._sheet.sample]
+        self.rewind()
+        return np.array(seconds)
+
     def rewind(self) -> None:
         """Forget the rows read so far, which decide midnights and the hour that repeats in autumn."""
         self._last = None
@@ -82,6 +92,8 @@ class Clock:
             return False
         # Times such as 0,125 and 1,250 are never grouped in thousands.
         read = number_reader(sheet.mark(column, self._options) or ("," if "," in "".join(sample) else None))
+        if sheet.keys[column] in headers.YEARS and all(map(_GROUPED_YEAR.fullmatch, sample)):  # but years may be
+            read = number_reader("." if "," in sample[0] else ",")
         values = [value for text in sample if not math.isnan(value := _or_nan(read, text))]
         if len(values) <= len(sample) / 2:
             return False
@@ -114,7 +126,9 @@ class Clock:
         return True
 
     def _refuse_serial_dates(self, values: list[float], n_rows: int) -> None:
-        if 30_000 < min(values) < max(values) < 60_000 and (max(values) - min(values)) / n_rows < 0.004:
+        """`values` are spread evenly over the rows. As seconds, they would put the fixes a few milliseconds apart."""
+        step = np.median(abs(np.diff(values))) * len(values) / n_rows if len(values) > 1 else math.inf
+        if 30_000 < min(values) < max(values) < 60_000 and step < 0.004:
             raise DataError(
                 f"Times such as {values[0]} may be a spreadsheet's serial dates. "
                 f"Give {flag('time_unit', 'excel if they are,', 's if they are seconds')}."
@@ -128,7 +142,11 @@ class Clock:
         if self._order is None and not all(_ISO.match(text) for text in sample):
             # Rows of one day start alike, so a few of them stand for all.
             distinct = {text[:11]: text for text in texts}.values()
-            self._order = choose_order((part[0] for text in distinct if (part := _split(text))), self.notes)
+            dates, timed = (
+                (part[0] for text in distinct if (part := _split(text))),
+                len({part[1] for part in parts}) > 1,
+            )
+            self._order = choose_order(dates, self.notes, timed=timed)
         self.anchored = self.anchored or any(zone for _, _, zone in parts)
         failures = []
         for text in sample:
@@ -181,85 +199,11 @@ class Clock:
         return self._midnights.elapsed(seconds)
 
 
-def find_clock(sheet: Sheet, options: ReadOptions, *, in_seconds: bool) -> Clock | None:
-    """The clock that `options` names, or else the one that the columns' names and contents point to."""
-    if options.time is not None:
-        columns = sheet.find(options.time, "time")
-        return Clock(sheet, columns, options, in_seconds=in_seconds) if columns else None
-    spoken_for = {*sheet.find(options.observe, "observe"), *sheet.find(options.input, "input")}
-    for candidates, required in _candidates(sheet):
-        clocks: list[Clock] = []
-        failures: list[ValueError] = []
-        for columns in candidates:
-            if spoken_for.isdisjoint(columns) and not any(set(columns) & set(clock.columns) for clock in clocks):
-                try:
-                    clocks.append(Clock(sheet, columns, options, in_seconds=in_seconds))
-                except (LineError, DataError) as error:
-                    failures.append(error)
-        doubts = [error for error in failures if isinstance(error, DataError)]
-        if doubts and not any(clock.anchored for clock in clocks):
-            raise doubts[0]
-        if clocks:
-            return _choose(clocks, sheet)
-        if failures and required:
-            raise LineError(f"{failures[0]}; name the time column with {flag('time')}")
-    return None
-
-
-def _candidates(sheet: Sheet) -> list[tuple[list[list[int]], bool]]:
-    """Sets of columns that may hold the time, in ranks from the likeliest, each with whether it must be readable."""
-    dates, times, offsets = (sheet.named(names) for names in (headers.DATE, headers.TIME, headers.UTC_OFFSET))
-    pairs = [[date, time, *offsets[:1]] for date in dates for time in times]
-    calendar = [found[0] for found in itertools.takewhile(bool, map(sheet.named, headers.CALENDAR))]
-    first = sheet.rows[0][1] if sheet.rows else []
-    by_look = [[k] for k, cell in enumerate(first[: len(sheet.names)]) if _LOOKS_DATED.search(cell)]
-    by_look = [[a, b] for (a,), (b,) in itertools.pairwise(by_look) if ":" not in first[a]] + by_look
-    # A year beside its months, or a day beside its hours, repeats from row to row.
-    coarse = ("year", "yr", "day") if sheet.named({"quarter", "month", "week", "hour"}) else ()
-    return [
-        (pairs + [[k] for k in times + dates], True),
-        ([calendar] if len(calendar) > 2 else [], False),
-        (by_look, False),
-        *(([[k] for k in sheet.named({name})], False) for name in headers.COUNTED_TIME if name not in coarse),
-    ]
-
-
-def _choose(clocks: list[Clock], sheet: Sheet) -> Clock:
-    """One of several clocks, if they tell the same time."""
-    if len(clocks) == 1:
-        return clocks[0]
-    rows = [cells for _, cells in sheet.rows[:: max(1, len(sheet.rows) // 50)]]
-    seconds = {clock: [_or_nan(_in_seconds(clock), cells) for cells in rows] for clock in clocks}
-    for clock in clocks:
-        clock.rewind()
-    best = max(clocks, key=lambda clock: (clock.anchored, clock.dated, len(set(seconds[clock]))))
-    for other in clocks:
-        if other is best or (best.dated and _is_bare_date(other, sheet)):
-            continue
-        finer = _is_bare_date(best, sheet) and len(set(seconds[other])) > len(set(seconds[best]))
-        gaps = [a - b for a, b in zip(seconds[best], seconds[other], strict=True) if not math.isnan(a - b)] or [0.0]
-        # A local time, or a count from the start, may differ from the best clock by a constant.
-        shift = statistics.median(gaps) if (best.anchored, best.dated) != (other.anchored, other.dated) else 0
-        if finer or statistics.median(abs(gap - shift) for gap in gaps) > (2 if best.dated else 0):
-            choices = flag("time", *(quote(clock.name) for clock in clocks))
-            raise DataError(f"More than one column could be the time, and they disagree. Give {choices}.")
-    best.notes.append(f"Took the time from {quote(best.name)}. To use another column, give {flag('time')}.")
-    return best
-
-
-def _is_bare_date(clock: Clock, sheet: Sheet) -> bool:
-    return all(sheet.keys[k] in headers.DATE for k in clock.columns)
-
-
 def _is_hhmmss(values: list[float]) -> bool:
     """Whether numbers step in seconds but leap from 59 to 100, as a time of day without its colons does."""
     valid = all(1e4 <= value < 24e4 and value % 100 < 60 and value % 1e4 < 6000 for value in values)
     steps = [b - a for a, b in itertools.pairwise(values)]
     return valid and len(values) >= 20 and statistics.median(steps) < 20 and any(40 < step < 60 for step in steps)
-
-
-def _in_seconds(clock: Clock) -> Callable[[Sequence[str]], float]:
-    return lambda cells: to_seconds(clock(cells))
 
 
 def _joiner(sheet: Sheet, columns: list[int]) -> Callable[[Sequence[str]], str]:

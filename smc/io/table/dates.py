@@ -103,8 +103,11 @@ def _named_month(text: str, order: str | None) -> tuple[str, str, str] | None:
     return year, str(months[-1]), day
 
 
-def choose_order(dates: Iterable[str], notes: list[str]) -> str | None:
-    """The order of day, month and year that a column's dates allow. Raises if they allow two."""
+def choose_order(dates: Iterable[str], notes: list[str], *, timed: bool = False) -> str | None:
+    """The order of day, month and year that a column's dates allow. Raises if they allow two.
+
+    `timed` says that they come with various times of day, as a logger's do.
+    """
     open_dates = [date for date in dict.fromkeys(dates) if re.fullmatch(r"\d\d?([-/. ]+\d+){2}\.?|\d{5,6}", date)]
     if not open_dates:
         return None
@@ -123,7 +126,8 @@ def choose_order(dates: Iterable[str], notes: list[str]) -> str | None:
         # Loggers write yymmdd; another order wins only by putting the days closer together.
         orders = [min(orders, key=lambda order: max(readings[order]) - min(readings[order]))]
     elif "." in first and "dmy" in orders:
-        orders = ["dmy"]
+        spans = {order: max(readings[order]) - min(readings[order]) for order in orders}
+        orders = ["ymd" if timed and "ymd" in orders and 10 * spans["ymd"] < spans["dmy"] else "dmy"]
     elif "/" in first and len(orders) > 1 and "ymd" in orders:
         orders.remove("ymd")
     if any(readings[order] != readings[orders[0]] for order in orders):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import unicodedata
 
@@ -13,9 +14,10 @@ def _words(text: str) -> tuple[str, ...]:
 TIME = _words(
     "time timestamp datetime basedatetime timeutc utctime utc datetimeutc utcdatetime timestamputc gpstime localtime "
     "lcltime unixtime unix unixtimestamp epoch epochtime millis unixtimemillis utctimemillis timestampms isotime ts "
-    "timeus timems fixtime recordedat zeit uhrzeit zeitstempel heure hora tiempo"
+    "timeus timems timeperiod fixtime recordedat zeit uhrzeit zeitstempel heure hora tiempo"
 )
 DATE = _words("date utcdate dateutc localdate lcldate gpsdate datum fecha")
+YEARS = _words("year yr timeperiod")
 UTC_OFFSET = _words("utcofst utcoffset")
 CALENDAR = (("year", "yr"), ("month",), ("day",), ("hour",), ("minute", "min"), ("second", "sec"))
 # These count time only where no column is named as above.
@@ -29,15 +31,31 @@ LONGITUDE = _words(
 NORTH_SOUTH = _words("ns latdir latns lathemisphere latref latituderef gpslatituderef")
 EAST_WEST = _words("ew londir lonew lonhemisphere lonref longituderef gpslongituderef")
 # Where several of these are present, the earlier wins.
-ACCURACY = _words("horizontalaccuracy accuracy hacc haccuracy gpsaccuracy locationhorizontalaccuracy eph epe")
-ELEVATION = _words("elevation ele altitude alt altmsl height altgps gpsaltitude locationaltitude hohe")
+ACCURACY = _words(
+    "horizontalaccuracy accuracy hacc haccuracy gpsaccuracy locationhorizontalaccuracy eph epe ehpe errorradius "
+    "argoserrorradius horizontalerror locationerrornumerical coordinateuncertaintyinmeters"
+)
+ELEVATION = _words(
+    "elevation ele altitude alt altmsl height altgps gpsaltitude locationaltitude hohe heightabovemsl "
+    "heightaboveellipsoid"
+)
+VALID = _words("valid isvalid validity gpsvalid fixvalid fix gpsfix fixtype fixquality fixstatus visible")
 GROUP = _words(
     "group mmsi icao24 icao trackid tripid trajectoryid vehicleid vehicle deviceid vesselid shipid animalid "
     "individuallocalidentifier tagid"
 )
+# Words within a name: of a column that may say who moves; of one that grades a fix; and of what is not a position's.
+IDENTITY_WORDS = frozenset(
+    _words("id uid uuid user person name track trip traj animal bird tag ptt")
+    + _words("vehicle ship vessel boat car taxi bus callsign imei")
+)
+QUALITY_WORDS = frozenset(_words("quality status mode fix valid class lc provider source sat sats satellites error"))
+OTHER_QUANTITIES = frozenset(
+    _words("vertical v speed bearing heading course time altitude accuracy error gain loss change rate sun pressure")
+)
 KNOWN = frozenset({*TIME, *DATE, *COUNTED_TIME, *LATITUDE, *LONGITUDE, *GROUP, "y", "y0", "u", "u0", "sensor"})
 
-METRES = {"ft": 0.3048, "feet": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
+METRES = {"m": 1.0, "meters": 1.0, "metres": 1.0, "ft": 0.3048, "feet": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
 DEGREES = {"e7": 1e-7, "e6": 1e-6, "semicircles": 180 / 2**31, "rad": 57.29577951308232, "radians": 57.29577951308232}
 _TIME_UNITS = {
     "s": "s sec secs second seconds",
@@ -49,7 +67,7 @@ _TIME_UNITS = {
     "d": "d days",
 }
 _TIME_UNIT = {word: unit for unit, words in _TIME_UNITS.items() for word in words.split()}
-UNITS = frozenset({*_TIME_UNIT, *METRES, *DEGREES, *_words("m meters metres deg degrees dd ° utc")})
+UNITS = frozenset({*_TIME_UNIT, *METRES, *DEGREES, *_words("deg degrees dd ° utc")})
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SUFFIX = re.compile(r"(.+?)(?:[\s_/]+(?:in\s+)?(\S+?)|(E[67]|Degrees|Meters))")
 
@@ -59,6 +77,12 @@ def fold(text: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text.casefold())))
 
 
+def words(name: str) -> set[str]:
+    """The words of a name such as "Ship Lat", "ship_lat" or "ShipLat", in lower case."""
+    return {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name[:200])}
+
+
+@functools.lru_cache(maxsize=4096)
 def split_unit(name: str) -> tuple[str, str]:
     """A column's key and its unit: ("time", "ms") from "Time (ms)", "time_ms" or "Time / ms"."""
     name = unicodedata.normalize("NFKC", name[:200]).strip()

@@ -9,14 +9,15 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from smc.io.options import ReadOptions
+from smc.io.options import MAX_PREAMBLE, ReadOptions
 from smc.io.records import LineError
 from smc.io.table import headers
 from smc.io.table.cells import is_missing, is_value
 from smc.io.table.sheet import Cells, Sheet, check_width
 
 _ONE_COLUMN = "\x1f"  # a separator that no text holds
-_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?A](?:\W|$))|//|%|```|\"?sep=.\"?\s*$)")  # but #N/A and #REF! are cells
+# But #N/A and #REF! are cells, and a # alone is a column's name.
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?A](?:\W|$)|[,;]|\t.*\t)|//|%|```|\"?sep=.\"?\s*$)")
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%].*|[hmsdy:.\- ]+|k?[gvawn]|k?pa|k?hz|units?|text|count|kt|knots|mph|[cfk]")
 
 
@@ -31,6 +32,21 @@ class TextLayout(NamedTuple):
 
     def sheet(self, rows: list[tuple[int, Cells]]) -> Sheet:
         return Sheet(self.names, rows, units=self.units, separator=self.separator, headed=self.headed)
+
+
+def late_start(lines: Sequence[str]) -> int:
+    """Where to look for a table that starts a long way down, as its last rows show; else 0."""
+    tail = [line for line in lines[-20:] if line.strip()]
+    for separator in "\t;|,":
+        count, times = Counter(line.count(separator) for line in tail).most_common(1)[0] if tail else (0, 0)
+        if count and 2 * times > len(tail):
+            rows = (k for k, line in enumerate(lines) if line.count(separator) == count and not is_comment(line))
+            first = next(
+                (k for k in rows if all(separator in line or not line.strip() for line in lines[k : k + 4])), 0
+            )
+            others = sum(separator in line and not is_comment(line) for line in lines[:first])
+            return first - 1 if first > MAX_PREAMBLE // 2 and others < first / 2 else 0
+    return 0
 
 
 def is_comment(line: str) -> bool:
@@ -68,6 +84,8 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> TextLayout:
             return TextLayout(
                 separator, rows[start], [], start + 1, True
             )  # its other names are numbers, as of stations
+        if width > 2 and start < first < len(lines) and _filled(rows[start]) == 1 and start not in data:
+            start = first  # a spreadsheet has padded a title to the table's width
         names = _commented_header(lines[:start], separator, width)
         return TextLayout(separator, names or [str(k + 1) for k in range(width)], [], start, bool(names))
     below = next((k for k in content if k > header), None)
@@ -75,8 +93,19 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> TextLayout:
     if below is not None and is_units(rows[below]) and not _names_sensor(rows[header], rows[below]):
         return TextLayout(separator, rows[header], rows[below], below + 1, True)
     above = _commented_header(lines[:header], separator, len(rows[header])) or []
-    units = [unit.split()[0] if unit.strip() else "" for unit in above] if is_units(above) else []
-    return TextLayout(separator, rows[header], units, header + 1, True)
+    units = [unit.split()[0] if unit.strip() else "" for unit in above]
+    return TextLayout(separator, _stacked_names(rows, header), units if is_units(units) else [], header + 1, True)
+
+
+def _stacked_names(rows: dict[int, list[str]], header: int) -> list[str]:
+    """A header's names. Under columns with several levels, pandas writes a row that names only the index."""
+    names = rows[header]
+    levels = [cells for k, cells in rows.items() if k < header and len(cells) == len(names) <= _filled(cells) + 1]
+    if len(names) < 2 or "".join(names[1:]).strip() or not levels:
+        return names
+    if len(set(levels[0][1:])) == len(names) - 1:
+        levels = levels[:1]
+    return [names[0], *(" ".join(parts) for parts in list(zip(*levels, strict=True))[1:])]
 
 
 def is_units(cells: Cells) -> bool:

@@ -11,9 +11,18 @@ from smc.errors import DataError, counted
 from smc.io.options import ReadOptions, flag
 from smc.io.records import LineError, Row, Value, quote
 from smc.io.table import headers
-from smc.io.table.cells import is_missing, is_number, number_reader, read_label, read_number
-from smc.io.table.clock import find_clock
+from smc.io.table.cells import (
+    column_mark,
+    is_missing,
+    is_number,
+    may_group_thousands,
+    number_reader,
+    read_label,
+    read_number,
+)
+from smc.io.table.judging import by_name, elect_column
 from smc.io.table.sheet import Cells, Sheet, json_cells, json_value
+from smc.io.table.timing import find_clock
 
 
 class RowReader:
@@ -22,10 +31,11 @@ class RowReader:
     def __init__(self, sheet: Sheet, options: ReadOptions, size: int | None = None) -> None:
         self.sheet = sheet
         lone = len(sheet.names) == 1 and not sheet.headed and options.time is None
-        self.clock = None if lone else find_clock(sheet, options, in_seconds=False)
-        self.notes = list(self.clock.notes) if self.clock else []
-        self.sensor = one_column(sheet, options.sensor, "sensor", ("sensor",))
-        self.group = one_column(sheet, options.group, "group", ("group",))
+        self.notes: list[str] = []
+        self.clock = None if lone else find_clock(sheet, options, self.notes)
+        self.sensor, self.group = (
+            elect_column(sheet, options, role, by_name(sheet, [role]), self.notes) for role in ("sensor", "group")
+        )
         self.observed = sheet.find(options.observe, "observe")
         self.truth = [k for k, name in enumerate(sheet.names) if name.lower().startswith("true_")]
         self.truth_names = tuple(sheet.names[k][len("true_") :] for k in self.truth)
@@ -35,6 +45,8 @@ class RowReader:
         used = {*self.inputs, *self.truth, self.sensor, self.group, *(self.clock.columns if self.clock else ())}
         if not self.observed:
             self.observed = [0] if lone else self._find_observed(used, size)
+        if self.sensor is self.group is options.group is options.sensor is None:
+            self._note_series({*used, *self.observed})
         self._last = max(k for k in (*used, *self.observed) if k is not None)
         self._y, self._u = self._reader(self.observed, options), self._reader(self.inputs, options)
         self._truth = self._reader(self.truth, options)
@@ -49,8 +61,41 @@ class RowReader:
         truth = [truth] if isinstance(truth, float) else truth
         return Row(line, self._y(cells), time, u, sensor, group, truth, self.truth_names)
 
+    def _note_series(self, used: set[int | None]) -> None:
+        """Say if times recur, once for each value of some column: the table then holds several series."""
+        times = self.clock.sampled.tolist() if self.clock else []
+        for k in range(len(self.sheet.names) if len(set(times)) < 0.7 * len(times) else 0):
+            labels = self.sheet.sampled(k)
+            recur = k not in used and 1 < len(set(labels)) <= len(labels) / 2
+            if recur and len(set(zip(times, labels, strict=True))) == len(times):
+                name = quote(self.sheet.label(k))
+                self.notes.append(
+                    f"Times recur for each value of {name}, but all rows were read as one series. If they are several, "
+                    f"give {flag('group', name)}; if several sensors see one thing, {flag('sensor', name)}."
+                )
+                return
+
+    def _mark(self, column: int, options: ReadOptions) -> str | None:
+        """1.250 may be a thousand and more. The separator, the other columns, or a 987 beside it can tell."""
+        sheet, mark = self.sheet, self.sheet.mark(column, options)
+        if mark or not sheet.separator or len(sheet.rows) == 1 or not may_group_thousands(sheet.column(column)):
+            return mark
+        numeric = [k for k in range(len(sheet.names)) if _is_numeric(sheet, k)]
+        proved = {column_mark(sheet.sampled(k), None) for k in numeric} - {None}
+        cells = [cell.strip() for cell in sheet.column(column)]
+        hinted = proved == {","} or any(re.fullmatch(r"-?\d{3}", cell) for cell in cells)
+        if proved == {"."} or not (hinted or sheet.separator == ";"):
+            return "."
+        grouped = hinted and sheet.separator in ";\t"
+        example, name = next(cell for cell in cells if "." in cell), quote(sheet.names[column])
+        self.notes.append(
+            f"Read the point in {example}, in {name}, as marking {'thousands' if grouped else 'decimals'}. "
+            f"If that is wrong, give {flag('decimal', repr('.' if grouped else ','))}."
+        )
+        return "," if grouped else "."
+
     def _reader(self, columns: list[int], options: ReadOptions) -> Callable[[Cells], Value]:
-        readers = [(k, number_reader(self.sheet.mark(k, options))) for k in columns]
+        readers = [(k, number_reader(self._mark(k, options))) for k in columns]
 
         def read(cells: Cells) -> Value:
             values = []
@@ -73,7 +118,11 @@ class RowReader:
         if named and (size == len(named) or not set(sheet.named({"x"})) & set(free)):
             return named
         numeric = [k for k in free if _is_numeric(sheet, k)]
-        counters = [k for k in numeric if sheet.keys[k] in headers.COUNTER or (k == 0 and not sheet.names[k])]
+        counters = [
+            k
+            for k in numeric
+            if sheet.keys[k] in headers.COUNTER or sheet.names[k] == "#" or (k == 0 and not sheet.names[k])
+        ]
         if len(numeric) - len(counters) > (size or 1):
             counters += [k for k in numeric[:1] if k not in counters and _counts_rows(sheet, k)]
         candidates = [k for k in numeric if k not in counters]
@@ -98,16 +147,6 @@ class RowReader:
             )
         axes = {sheet.keys[k] for k in candidates} <= {"x", "y", "z"}
         return sorted(candidates, key=sheet.keys.__getitem__) if axes else candidates
-
-
-def one_column(sheet: Sheet, wanted: str | None, field: str, keys: tuple[str, ...]) -> int | None:
-    """The column that a flag names, or else the one with the earliest of `keys`."""
-    if wanted is None:
-        return next((sheet.keys.index(key) for key in keys if key in sheet.keys), None)
-    found = sheet.find(wanted, field)
-    if len(found) > 1:
-        raise DataError(f"{flag(field)} takes one column; got {quote(wanted)}.")
-    return found[0] if found else None
 
 
 def check_cells(cells: Cells, last: int, width: int) -> None:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import json
 from collections.abc import Container, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from smc.errors import DataError
 from smc.io.options import MAX_COLUMNS, ReadOptions, flag
@@ -13,13 +16,18 @@ from smc.io.records import LineError, quote
 from smc.io.table import headers
 from smc.io.table.cells import column_mark, read_label
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Cells = Sequence[str]
+_SAMPLE = 2000  # rows, by which columns are judged
 
 
 class Sheet:
     """Column names, and rows of cells with their line numbers: a whole file's, or the first of a stream.
 
     `place` is what a message calls a row. `headed` is false where the columns have only their positions for names.
+    Where the source has types, `texts` names the columns that are text, or `frame` is the source itself.
     """
 
     def __init__(
@@ -31,10 +39,13 @@ class Sheet:
         separator: str | None = None,
         place: str = "line",
         headed: bool = True,
+        texts: Container[str] = (),
+        frame: pd.DataFrame | None = None,
     ) -> None:
         check_width(len(names))
         self.names = [read_label(name) or "" for name in names]
         self.rows, self.separator, self.place, self.headed = rows, separator, place, headed
+        self.texts, self.frame = texts, frame
         split = [headers.split_unit(name) for name in self.names]
         self.keys = [key for key, _ in split]
         below = [unit.strip(" ()[]").lower() for unit in units] + [""] * len(names)
@@ -42,6 +53,29 @@ class Sheet:
 
     def column(self, position: int) -> Iterator[str]:
         return (cells[position] for _, cells in self.rows if position < len(cells))
+
+    @functools.cached_property
+    def sample(self) -> list[Cells]:
+        """Rows from all over the table, in their order. A regular choice could fall in step with a fleet's turns."""
+        if len(self.rows) <= _SAMPLE:
+            return [cells for _, cells in self.rows]
+        return [self.rows[k][1] for k in np.sort(np.random.default_rng(0).choice(len(self.rows), _SAMPLE, False))]
+
+    def sampled(self, position: int, about: int = _SAMPLE) -> list[str]:
+        """A column's cells in the sample, or in `about` so many of its rows."""
+        rows = self.sample[:: max(len(self.sample) // about, 1)]
+        return [cells[position].strip() if position < len(cells) else "" for cells in rows]
+
+    def is_constant(self, position: int) -> bool:
+        """Whether a column has one value throughout, in enough rows to tell."""
+        cells = filter(None, map(str.strip, self.column(position)))
+        first = next(cells, "")
+        return len(self.rows) > 2 and all(cell == first for cell in cells)
+
+    def label(self, position: int) -> str:
+        """What a flag would call a column: its name if that is enough, and else its position."""
+        name = self.names[position]
+        return name if name and self.names.count(name) == 1 else str(position + 1)
 
     def named(self, keys: Container[str]) -> list[int]:
         """The positions of the columns whose keys are among `keys`."""

@@ -1,4 +1,4 @@
-"""Whole tables from text, JSON and DataFrames."""
+"""Whole tables from delimited text and DataFrames."""
 
 from __future__ import annotations
 
@@ -13,17 +13,11 @@ import pandas as pd
 from smc.data import Data
 from smc.errors import DataError, counted
 from smc.io.options import MAX_LINE, MAX_PREAMBLE, ReadOptions
-from smc.io.records import LineError, Problem
-from smc.io.table.layout import TextLayout, find_layout, is_comment, split_cells
-from smc.io.table.sheet import Cells, Sheet, check_width, json_cells, json_value
-from smc.io.table.text import check_rows
+from smc.io.table.layout import TextLayout, find_layout, is_comment, late_start, split_cells
+from smc.io.table.sheet import Cells, Sheet, check_width
+from smc.io.table.text import check_rows, split_lines
 
 _SUMMARY = re.compile(r"(?:grand )?totals?|sum|summe|gesamt|mean|average", re.IGNORECASE)
-
-
-def split_lines(text: str) -> list[str]:
-    check_rows(text.count("\n") - 1)
-    return text.split("\n")
 
 
 def text_sheet(text: str, options: ReadOptions, notes: list[str]) -> Sheet:
@@ -31,20 +25,32 @@ def text_sheet(text: str, options: ReadOptions, notes: list[str]) -> Sheet:
     lines = split_lines(text)
     if (longest := max(map(len, lines))) > MAX_LINE:
         raise DataError(f"It has a line of {longest:,} characters and the limit is {MAX_LINE:,}. Is it a table?")
-    layout = find_layout(lines[: MAX_PREAMBLE + 50], options)
+    skipped = late_start(lines)
+    layout = find_layout(lines[skipped : skipped + MAX_PREAMBLE + 50], options)
     if layout.start >= MAX_PREAMBLE + 50:
         raise DataError(f"No table starts within its first {MAX_PREAMBLE} lines. Remove what stands above the data.")
+    layout = layout._replace(start=skipped + layout.start)
     header = layout.names if layout.headed else None
     rows = [row for row in _split_rows(lines, layout) if row[1] != header]
     while rows and not "".join(rows[-1][1]).strip() and len(layout.names) > 1:
         rows.pop()
     if rows and _SUMMARY.fullmatch(next((cell.strip(" :") for cell in rows[-1][1] if cell.strip()), "")):
         notes.append(f"Left out the summary row on line {rows.pop()[0]}.")
+    if len(rows) > 2 and _is_ruling(rows[0][1], [cells for _, cells in rows[1:50]]):
+        notes.append(f"Left out line {rows.pop(0)[0]}, which holds only dashes where units would stand.")
     if rows and len(layout.names) == 1:
         blanks = sum(not line.strip() for line in lines[rows[0][0] : rows[-1][0]])
         if blanks:
             notes.append(f"Skipped {counted(blanks, 'empty line')}. Write NaN for a missing observation.")
     return layout.sheet(rows)
+
+
+def _is_ruling(first: Cells, later: list[Cells]) -> bool:
+    """Whether a first row of dashes is no row of missing values: its dashes are long, or it lacks even its label."""
+    if not re.fullmatch(r"[-=\s]*[-=][-=\s]*", "".join(first)):
+        return False
+    labels = [k for k in range(len(first)) if all(k < len(row) and row[k].strip()[:1].isalpha() for row in later)]
+    return bool(labels) or any(len(cell.strip()) > 2 for cell in first)
 
 
 def _split_rows(lines: list[str], layout: TextLayout) -> Iterator[tuple[int, Cells]]:
@@ -71,33 +77,6 @@ def _quoted_lines(lines: list[str], layout: TextLayout) -> tuple[list[str], int]
     return (cells, reader.line_num) if len(cells) == len(layout.names) else None
 
 
-def json_sheet(text: str) -> tuple[Sheet, list[Problem]]:
-    """The records of JSON Lines, or of one JSON list, and the lines that are not JSON."""
-    lines = [(k, line) for k, line in enumerate(split_lines(text), 1) if line.strip() and not is_comment(line)]
-    records, problems, place = [], [], "line"
-    try:
-        whole = json_value("\n".join(line for _, line in lines))
-    except LineError:
-        for number, line in lines:
-            try:
-                records.append((number, json_cells(json_value(line))))
-            except LineError as error:
-                problems.append(error.at(number))
-    else:
-        if isinstance(whole, dict) and (len(lines) > 1 or "features" in whole):
-            raise DataError("It is one JSON object. Give a list of records, one record a line, CSV or GPX.") from None
-        items = whole if isinstance(whole, list) else [whole]
-        check_rows(len(items))
-        records, place = [(k, json_cells(item)) for k, item in enumerate(items, 1)], "record"
-    if problems and not records:
-        raise DataError(f"On {problems[0]}.")
-    names = list(dict.fromkeys(name for _, record in records for name in record))
-    check_width(len(names))
-    check_rows(len(records) * len(names) // 50)
-    rows: list[tuple[int, Cells]] = [(k, [record.get(name, "") for name in names]) for k, record in records]
-    return Sheet(names, rows, place=place), problems
-
-
 def as_frame(source: Any) -> pd.DataFrame:
     """A DataFrame, a Series or a record of positions as a DataFrame, with an index that means something as columns."""
     if isinstance(source, Data):
@@ -120,7 +99,8 @@ def as_frame(source: Any) -> pd.DataFrame:
 def frame_sheet(frame: pd.DataFrame) -> Sheet:
     """A DataFrame's cells as text, which loses no precision and lets one reader serve every source."""
     columns = [_column_text(frame.iloc[:, k]) for k in range(frame.shape[1])]
-    return Sheet([str(name) for name in frame.columns], list(enumerate(zip(*columns, strict=True), 1)), place="row")
+    rows: list[tuple[int, Cells]] = list(enumerate(zip(*columns, strict=True), 1))
+    return Sheet([str(name) for name in frame.columns], rows, place="row", frame=frame)
 
 
 def _column_text(column: pd.Series) -> list[str]:
@@ -133,4 +113,5 @@ def _column_text(column: pd.Series) -> list[str]:
         return ["" if text == "NaT" else text.removesuffix(".000000") + zone for text in texts]
     if column.dtype.kind == "m":
         column = column.dt.total_seconds()
-    return [str(value.tolist() if isinstance(value, np.ndarray) else value) for value in column.tolist()]
+    values = (value.tolist() if isinstance(value, np.ndarray) else value for value in column.tolist())
+    return ["" if value is None else str(value) for value in values]

@@ -1,16 +1,12 @@
-"""From a path to text: size limits, compression, encodings, and what kind of text it is."""
+"""From bytes to text: encodings, and what kind of text it is."""
 
 from __future__ import annotations
 
 import codecs
-import gzip
-import io
 import re
-import zlib
-from pathlib import Path
 
 from smc.errors import DataError
-from smc.io.options import MAX_BYTES, MAX_ROWS, flag
+from smc.io.options import MAX_ROWS, flag
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,12 +16,11 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _BINARY = {
-    rb"PK\x03\x04": "a zip archive or a workbook (.xlsx, .ods, .kmz)",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook",
-    rb"PAR1": "a Parquet file",
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
     rb"\x93NUMPY": "a NumPy file",
-    rb"(?s).{8}\.FIT": "a FIT file",
     rb"%PDF": "a PDF",
+    rb"SQLite format 3": "an SQLite database or a GeoPackage",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a": "an archive other than zip or gzip",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
 _STRAY = re.compile("[\udc80-\udcff]")
@@ -33,12 +28,11 @@ _NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b]")
 SENTENCE = re.compile(r"\$[A-Z]{2}(?:RMC|GGA|GLL|ZDA|GSA|GSV|VTG|TXT|GNS),")
 
 
-def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
-    """The text of a file, which may be gzipped, with plain line ends and no padding."""
-    raw = _read_bytes(path)
+def as_text(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+    """A file's text, with plain line ends and no padding."""
     for magic, kind in _BINARY.items():
         if re.match(magic, raw):
-            raise DataError(f"This is {kind}, not text. Save or export it as CSV or GPX.")
+            raise DataError(f"This is {kind}, which is not read. Save or export it as CSV, .xlsx or GPX.")
     text = _decode(raw, encoding, notes)
     head = text[:4096]
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > 0.03 * len(head) and not SENTENCE.search(head):
@@ -59,6 +53,11 @@ def tidy(text: str) -> str:
 def check_rows(count: int) -> None:
     if count > MAX_ROWS:
         raise DataError(f"It has {count:,} rows and the limit is {MAX_ROWS:,}. Split it, or stream it through '-'.")
+
+
+def split_lines(text: str) -> list[str]:
+    check_rows(text.count("\n") - 1)
+    return text.split("\n")
 
 
 def detect_format(text: str) -> str:
@@ -82,26 +81,6 @@ def marked_encoding(head: bytes) -> str | None:
         if len(high) > 1 and high.count(0) > 0.7 * len(high) and 0 not in low:
             return encoding
     return None
-
-
-def _read_bytes(path: Path) -> bytes:
-    too_large = f"It is over the limit of {MAX_BYTES // 2**20} MiB. Split it, or stream it through '-'."
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise DataError(too_large)
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_BYTES + 1)
-    except FileNotFoundError:
-        raise DataError("There is no such file. Check its name and folder.") from None
-    except IsADirectoryError:
-        raise DataError("This is a folder. Give a file in it.") from None
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"The file cannot be read: {getattr(error, 'strerror', None) or error}.") from None
-    if len(raw) > MAX_BYTES:
-        raise DataError(too_large)
-    return raw
 
 
 def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
