@@ -1,12 +1,16 @@
 """The GPS tracker's error, as a ratio to that of a constant-velocity Kalman smoother tuned on the truth.
 
-`python -m benchmarks.tracking [simulated] [harbor] [speed]`; by default the first two, which take a few minutes.
+`python -m benchmarks.tracking [simulated] [harbor] [speed] [commands]`. The default is the first two.
 """
 
 from __future__ import annotations
 
+import os
+import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -92,6 +96,37 @@ def speed() -> None:
     table(["fixes", "smoothed", "online"], rows[1:])
 
 
+def fleet(n_ships: int = 256, n_fixes: int = 87) -> pd.DataFrame:
+    """Stretches of the harbor's tracks, each as a ship of its own. A metre of noise keeps copies from being equal."""
+    ships, rng = smc.datasets.table("harbor").groupby("mmsi"), np.random.default_rng(0)
+    parts = [ship[k : k + n_fixes] for _, ship in ships for k in range(0, len(ship) - n_fixes + 1, n_fixes)]
+    chosen = (parts[k % len(parts)] for k in range(n_ships))
+    return pd.concat(
+        p.assign(mmsi=k, lat=p["lat"] + rng.normal(0, 1e-5, n_fixes).round(5)) for k, p in enumerate(chosen)
+    )
+
+
+def commands() -> None:
+    """`smc track` from start to finish, in a process of its own, with a warm cache: the median of three runs."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        log, ships, out = (Path(folder, name) for name in ("log.csv", "ships.csv", "out.csv"))
+        as_table(*simulate("turns", VEHICLES["car"], 10, 10_000, 0)[::2]).to_csv(log, index=False)
+        fleet().to_csv(ships, index=False)
+        for name, source in {"10,000 fixes": log, "harbor": "harbor", "256 ships, 22,272 fixes": ships}.items():
+            runs = []
+            for _ in range(4):
+                start, words = (
+                    time.perf_counter(),
+                    [sys.executable, "-m", "smc", "track", source, "-o", out, "--seed", "1"],
+                )
+                _, status, usage = os.wait4(subprocess.Popen(words, stderr=subprocess.DEVNULL).pid, 0)
+                assert status == 0, f"smc track {source} failed"
+                runs.append([time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000])
+            rows.append([name, *map(str.format, ["{:.1f} s", "{:.1f} s", "{:.0f} MB"], np.median(runs[1:], axis=0))])
+    table(["`smc track`", "elapsed", "processor", "memory"], rows)
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:] or ["simulated", "harbor"]:
-        {"simulated": simulated, "harbor": harbor, "speed": speed}[name]()
+        {"simulated": simulated, "harbor": harbor, "speed": speed, "commands": commands}[name]()

@@ -170,7 +170,7 @@ def simulate_command(
 @with_groups
 def track_command(
     file: Annotated[
-        str, typer.Argument(metavar="FILE", help="GPX, NMEA or a table of fixes; a data set; or - for standard input.")
+        str, typer.Argument(metavar="FILE", help="A GPS log or a table of fixes; a data set; or - for standard input.")
     ],
     output: OutputFlags,
     reading: FixFlags,  # type: ignore[valid-type]
@@ -187,12 +187,17 @@ def track_command(
             "--checkpoint", metavar="FILE", help="Keep a stream's state in this file, and resume from it if it exists."
         ),
     ] = None,
+    totals: Annotated[
+        str | None,
+        flag("--totals", metavar="FILE", help="Write each track's distance, times, speeds and climb as CSV."),
+    ] = None,
+    stops: Annotated[str | None, flag("--stops", metavar="FILE", help="Write the list of stops as CSV.")] = None,
 ) -> None:
-    """Clean up a GPS log: position, speed, course and outliers, as .csv, .gpx or .geojson."""
+    """Clean up a GPS log: position, speed, stops and totals, as .csv, .gpx or .geojson."""
     from smc.cli.tracking import run_tracker
 
     with opened(output) as destination:
-        run_tracker(file, read_options(reading), seed, online, scheduler, checkpoint, destination)
+        run_tracker(file, read_options(reading), seed, online, scheduler, checkpoint, destination, totals, stops)
 
 
 @app.command("list")

@@ -6,7 +6,7 @@ import contextlib
 import io
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -29,10 +29,10 @@ class Destination:
     stdout: IO[str]
     forced: bool = False
 
-    def check(self, *inputs: str | None, also: str | None = None) -> None:
+    def check(self, *inputs: str | None, also: str | None = None, more: Iterable[str | None] = ()) -> None:
         """Refuse, before the work, outputs that cannot be written or that would replace an input or each other."""
         taken = {os.path.realpath(path) for path in inputs if path and os.path.isfile(path)}
-        for path in (path for path in (self.path, self.plot, also) if path is not None):
+        for path in (path for path in (self.path, self.plot, also, *more) if path is not None):
             check_writable(path)
             if (real := os.path.realpath(path)) in taken or ("-" in inputs and _is_standard_input(path)):
                 raise ArgumentError(f"Writing {path} would replace another file of this command. Choose another name.")

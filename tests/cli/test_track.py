@@ -70,3 +70,14 @@ def test_a_stream_of_fixes_resumes(command, lines, start):
     command(line, "".join(lines[:14]))
     command(line, "".join(lines[start:]))
     assert Path("out.csv").read_text() == command("track - --seed 1", "".join(lines)).out
+
+
+def test_totals_and_stops_are_written_on_request(command):
+    rows = (f"{k + 300 * (k >= 15)},{lat},8.0,=A{k}\n" for k, lat in enumerate(SEEN))
+    Path("walk.csv").write_text("time,lat,lon,note\n" + "".join(rows))
+    done = command("track walk.csv --seed 1 --totals totals.csv --stops stops.csv")
+    assert done.table["note"][3] == "'=A3" and "0:05:29" in done.err
+    assert pd.read_csv("stops.csv")[["start", "end"]].to_numpy().tolist() == [[14, 315]]
+    assert pd.read_csv("totals.csv")["distance"].item() == pytest.approx(145, rel=0.1)
+    assert "would replace" in command("track walk.csv --stops walk.csv", status=2).err
+    assert "writes CSV" in command("track walk.csv --totals totals.gpx", status=2).err

@@ -1,50 +1,99 @@
-"""The map of a track."""
+"""The picture of a track: its map, above its profiles."""
 
 from __future__ import annotations
 
+import itertools
 import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyproj
+from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from smc.plot.figures import finish, new_figure
 from smc.tracking.gps.chart import in_space
 from smc.tracking.gps.model import KINDS
+from smc.tracking.gps.profiles import MOST_KEYED, Colours, draw_profiles, label, profiled
 
 _COLOURS = dict(zip(KINDS, ("#222222", "#0072b2", "#e69f00"), strict=True))
 _OUTLIER = "#cc0033"
-_LEGEND: dict[str, Any] = {"ncols": 5, "frameon": False, "fontsize": "small", "borderpad": 0.1}
+_MARKS = (("stop", "o", "#222222", 0.7), ("end", "s", "#aa3377", 0.9), ("start", "^", "#009e73", 1.1))
+_LEGEND: dict[str, Any] = {
+    "ncols": 8,
+    "frameon": False,
+    "fontsize": "small",
+    "borderpad": 0.1,
+    "columnspacing": 1.0,
+    "handlelength": 1.2,
+}
+_MOST_NAMED = 40  # tracks whose names are written on the map
 _MOST_PLACES, _MOST_CLUSTERED = 6, 2000
 _MOST_SHAPES = 20_000  # beyond which a vector picture holds them as pixels
 
 
-def draw(table: pd.DataFrame, title: str, path: str | os.PathLike[str] | None, ax: Axes | None) -> Figure:
+def draw(table: pd.DataFrame, stops: pd.DataFrame, title: str, path: str | os.PathLike[str] | None,
+         ax: Axes | None) -> Figure:  # fmt: skip
     """One map or, for a log from places so far apart that each would be a dot, one for each of the main ones."""
-    places = [table] if ax is not None else _places(table)
-    if len(places) == 1:
-        ax, handles = _draw_map(table, ax)
-        ax.set_title(title, loc="left", pad=22)
-        ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.1, **_LEGEND)
+    colours, table = _vehicle_colours(table), _with_marks(table, stops)
+    if ax is not None:
+        _head(ax, title, _draw_map(ax, table, colours))
         return finish(ax.figure.figure, path)
+    places, profiles = _places(table), profiled(table, colours)
     shown = places[:_MOST_PLACES]
-    columns = 2 if len(shown) in (2, 4) else 3
+    columns = {1: 1, 2: 2, 4: 2}.get(len(shown), 3)
     rows = -(-len(shown) // columns)
-    figure, legend = new_figure((4.2 * columns, 4.0 * rows + 0.8)), {}
-    for k, place in enumerate(shown):
-        ax, handles = _draw_map(place, figure.add_subplot(rows, columns, k + 1))
-        ax.set_title(f"{len(place):,} of the fixes", loc="left", fontsize="medium")
-        legend.update({str(handle.get_label()).partition(" (")[0]: handle for handle in handles})
-    figure.suptitle(
-        f"{title}, in {len(places):,} places" + f" (the main {len(shown)} shown)" * (len(places) > len(shown))
-    )
-    figure.legend(list(legend.values()), list(legend), loc="outside lower center", **_LEGEND)
+    width, height = (8.0, _map_height(table)) if len(places) == 1 else (4.2 * columns, 3.4)
+    heights = [*[height] * rows, *profiles.values()]
+    figure = new_figure((width, sum(heights) + 1.5))
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    maps = [figure.add_subplot(grid[divmod(k, columns)]) for k in range(len(shown))]
+    keys = [_draw_map(ax, place, colours) for ax, place in zip(maps, shown, strict=True)]
+    if len(places) == 1:
+        _head(maps[0], title, keys[0])
+    else:
+        for ax, place in zip(maps, shown, strict=True):
+            ax.set_title(f"{len(place):,} of the fixes", loc="left", fontsize="medium")
+        left_out = f" (the main {len(shown)} shown)" * (len(places) > len(shown))
+        figure.suptitle(f"{title}, in {len(places):,} places{left_out}")
+        legend = {str(handle.get_label()).partition(" (")[0]: handle for handle in itertools.chain(*keys)}
+        figure.legend(list(legend.values()), list(legend), loc="outside lower center", **_LEGEND)
+    axes = {name: figure.add_subplot(grid[rows + k, :]) for k, name in enumerate(profiles)}
+    draw_profiles(axes, table, stops, colours)
     return finish(figure, path)
+
+
+def _head(ax: Axes, title: str, handles: list[Line2D]) -> None:
+    labels = [str(handle.get_label()) for handle in handles]
+    columns = len(labels) if sum(map(len, labels)) + 4 * len(labels) < 100 else 100 // (max(map(len, labels)) + 5)
+    ax.set_title(title, loc="left", pad=8 + 14 * -(-len(handles) // columns))
+    look = _LEGEND | {"ncols": columns}
+    ax.legend(handles, labels, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.1, **look)
+
+
+def _vehicle_colours(table: pd.DataFrame) -> Colours:
+    """Empty for a single vehicle, which is coloured by mode."""
+    names = table["group"].unique().tolist() if "group" in table else []
+    palette = [to_hex(colormaps[name](k)) for name, n in (("tab10", 10), ("tab20b", 20)) for k in range(n)]
+    return dict(zip(names, itertools.cycle(palette))) if len(names) > 1 else {}
+
+
+def _with_marks(table: pd.DataFrame, stops: pd.DataFrame) -> pd.DataFrame:
+    """The table, with flags for each vehicle's first and last fix and for the places of its stops."""
+    groups = table["group"] if "group" in table else pd.Series(0, table.index)
+    at_stop = table["latitude"].isin(stops["latitude"]) & table["longitude"].isin(stops["longitude"])
+    return table.assign(start=~groups.duplicated(), end=~groups.duplicated(keep="last"), stop=at_stop)
+
+
+def _map_height(table: pd.DataFrame) -> float:
+    project = _projection(table["latitude"].to_numpy(), table["longitude"].to_numpy())[0]
+    width, height = np.ptp(project(table["latitude"], table["longitude"]), axis=0) + 1e-9
+    return float(np.clip(7.0 * height / width, 3.0, 7.0))
 
 
 def _segments(table: pd.DataFrame) -> Any:
@@ -66,7 +115,7 @@ def _places(table: pd.DataFrame) -> list[pd.DataFrame]:
     return places if sum(map(len, places[:_MOST_PLACES])) > 0.9 * len(table) else [table]
 
 
-def _draw_map(table: pd.DataFrame, ax: Axes | None) -> tuple[Axes, list[Line2D]]:
+def _draw_map(ax: Axes, table: pd.DataFrame, colours: Colours) -> list[Line2D]:
     """The view fits the track, so that a wild fix far away does not shrink it."""
     project, unit, centre = _projection(table["latitude"].to_numpy(), table["longitude"].to_numpy())
     track, raw = (project(table[f"{prefix}latitude"], table[f"{prefix}longitude"]) for prefix in ("", "raw_"))
@@ -74,23 +123,20 @@ def _draw_map(table: pd.DataFrame, ax: Axes | None) -> tuple[Axes, list[Line2D]]
     shown = np.vstack([track, raw[~wild]])
     margin = max(0.05 * np.ptp(shown, axis=0).max(), 5.0 if unit == "m" else 0.0)
     low, high = shown.min(0) - margin, shown.max(0) + margin
-    if ax is None:
-        width, height = high - low
-        ax = new_figure((8.0, float(np.clip(7.0 * height / width + 1.2, 4.0, 9.0)))).add_subplot()
     handles = ax.plot(*raw[~wild].T, ".", color="0.7", markersize=2.5, label="fixes", zorder=1, rasterized=heavy)
-    handles += _draw_modes(ax, table, track, heavy)
+    handles += _draw_lines(ax, table, track, colours, heavy) + _draw_marks(ax, table, track, colours)
     inside = np.all((raw >= low) & (raw <= high), axis=1)
     if wild.any():
         beyond = int(np.sum(wild & ~inside))
-        label = f"outliers ({beyond:,} off the map)" if beyond else "outliers"
-        handles += ax.plot(*raw[wild & inside].T, "x", color=_OUTLIER, markersize=4, label=label, zorder=4)
+        text = f"outliers ({beyond:,} off the map)" if beyond else "outliers"
+        handles += ax.plot(*raw[wild & inside].T, "x", color=_OUTLIER, markersize=4, label=text, zorder=4)
     ax.update_datalim([low, high])
     ax.margins(0)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set(xlabel=f"{unit} east of {centre}", ylabel=f"{unit} north")
     ax.grid(alpha=0.25, linewidth=0.5)
     ax.spines[["top", "right"]].set_visible(False)
-    return ax, handles
+    return handles
 
 
 def _projection(latitude: np.ndarray, longitude: np.ndarray) -> tuple[Any, str, str]:
@@ -107,18 +153,40 @@ def _projection(latitude: np.ndarray, longitude: np.ndarray) -> tuple[Any, str, 
     return project, unit, f"{abs(north):.4f}°{'NS'[int(north < 0)]} {abs(east):.4f}°{'EW'[int(east < 0)]}"
 
 
-def _draw_modes(ax: Axes, table: pd.DataFrame, track: np.ndarray, heavy: bool) -> list[Line2D]:
-    """Each step in the colour of the mode that it ends in. Stops, and fixes on their own, are dots."""
-    segments = _segments(table)
-    before = segments.shift().to_numpy()
-    joined, modes = ~np.isnan(before), table["mode"].to_numpy()
+def _draw_lines(ax: Axes, table: pd.DataFrame, track: np.ndarray, colours: Colours, heavy: bool) -> list[Line2D]:
+    """Each step in the colour of its vehicle, or else of the mode that it ends in. Fixes on their own are dots."""
+    segments, key = _segments(table), colours or _COLOURS
+    before, painted = segments.shift().to_numpy(), table["group" if colours else "mode"].map(key).to_numpy(object)
+    joined, alone = ~np.isnan(before), segments.transform("size").to_numpy() == 1
     steps = np.stack([track[before[joined].astype(int)], track[joined]], axis=1)
-    colours = [_COLOURS[mode] for mode in modes[joined]]
-    width = 1.0 if "group" in table else 1.5
-    ax.add_collection(LineCollection(list(steps), colors=colours, linewidths=width, capstyle="round", rasterized=heavy))
-    alone = segments.transform("size").to_numpy() == 1
-    for kind, colour in _COLOURS.items():
-        dots = (modes == kind) & (alone | (kind == "stopped"))
-        ax.plot(*track[dots].T, ".", color=colour, markersize=5, zorder=3, rasterized=heavy)
-    looks: dict[str, dict[str, Any]] = {"stopped": {"marker": ".", "linestyle": ""}}
-    return [Line2D([], [], color=colour, label=kind, **looks.get(kind, {})) for kind, colour in _COLOURS.items()]
+    look: dict[str, Any] = {"linewidths": 1.0 if colours else 1.5, "capstyle": "round", "rasterized": heavy}
+    ax.add_collection(LineCollection(list(steps), colors=list(painted[joined]), **look))
+    ax.scatter(track[alone, 0], track[alone, 1], s=8, color=list(painted[alone]), zorder=3, rasterized=heavy)
+    return [Line2D([], [], color=colour, label=label(name)) for name, colour in key.items() if len(key) <= MOST_KEYED]
+
+
+def _draw_marks(ax: Axes, table: pd.DataFrame, track: np.ndarray, colours: Colours) -> list[Line2D]:
+    """Stops, starts and ends; and where a legend cannot hold the vehicles, their names."""
+    size, handles = 8.0 if len(colours) <= MOST_KEYED else 4.5, []
+    for name, marker, fill, scale in _MARKS:
+        if (flags := table[name].to_numpy()).any():
+            look: dict[str, Any] = {"markersize": scale * size, "markeredgecolor": "white", "markeredgewidth": 0.6}
+            handles += ax.plot(*track[flags].T, marker, color=fill, label=name, zorder=5, **look)
+    if MOST_KEYED < len(colours) <= _MOST_NAMED:
+        halo, taken = [patheffects.withStroke(linewidth=2, foreground="white")], np.full((1, 2), np.inf)
+        room = np.ptp(track, axis=0).max() * np.array([0.1, 0.02]) + 1e-9  # about what a name takes up
+        for name, rows in table.groupby("group", sort=False).indices.items():
+            # Its name goes where it is furthest from those already written.
+            places = track[rows[:: len(rows) // 200 + 1]]
+            clearance = (abs(places[:, None] - taken) / room).max(axis=2).min(axis=1)
+            taken = np.vstack([taken, place := places[clearance.argmax()]])
+            ax.annotate(
+                f" {label(name)}",
+                tuple(place),
+                color=colours[name],
+                size=6.5,
+                path_effects=halo,
+                zorder=6,
+                clip_on=True,
+            )
+    return handles

@@ -10,21 +10,27 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from smc.tracking.gps.filtering import new_filter
-from smc.tracking.gps.legs import SHORTEST_STEP, Leg
-from smc.tracking.gps.model import Levels, inputs
+from smc.filters.base import Filter
+from smc.tracking.gps.filtering import PARTICLES, new_filter
+from smc.tracking.gps.legs import SHORTEST_STEP, SPARSE, Leg
+from smc.tracking.gps.likelihood import LikelihoodFilter
+from smc.tracking.gps.model import Levels
+
+Share = Callable[[Callable[[int], float], Iterable[int]], Iterable[float]]
 
 _PARTICLES = 16  # with 8, a filter often misses a slow start from rest, and its log-likelihood is out by hundreds
 _FEW_PARTICLES, _JUDGING_PARTICLES = 4, 64  # for a target with one kind of motion; and for the evidence
 _MOST_SWEEPS = 3
+_HALF = 500  # the fewest rows that are worth a thread
 _WORTH_A_SWEEP, _WORTH_A_LINE = 8.0, 0.7  # gains in log-likelihood that earn another go
 _RARE = 1e-6  # the odds of a kind of motion that a track does not show
 USUAL_NOISE = 3.0  # metres, for a track too short to tell
+_SPARSE_NOISE = 30.0  # metres: the most that sparse fixes are allowed, unless they report more
 _STEPS = Levels(0.15, 1.5, 1.0, 1.0, 0.5, 0.8, 1.0, 1.2, 0.8, 1.5, 1.0, 1.2, 1.0, 1.0)
 _SPREADS = np.array(Levels(2.0, 2.0, 2.5, 2.0, 1.5, 1.5, 1.5, 2.0, 1.2, 2.0, 1.2, 1.5, 2.0, 2.0))
 
@@ -82,40 +88,53 @@ class Candidate(NamedTuple):
 
 
 class Search:
-    """The search for the levels of one leg."""
+    """The search for the levels of one leg.
 
-    def __init__(self, leg: Leg, key: int, n_particles: int = _PARTICLES, reported: float = math.nan) -> None:
-        self._n_particles = n_particles
-        self._filter = functools.cache(new_filter)  # one of each size serves every run
-        self._key = key
-        self._y = leg.observations
+    With `exact`, it runs the full filter where the quick one is only close. A long leg that starts afresh near its
+    middle is filtered in two halves, through `share`, which may be a thread pool's `map`.
+    """
+
+    def __init__(self, leg: Leg, key: int, n_particles: int = _PARTICLES, reported: float = math.nan, *,
+                 exact: bool = False, share: Share = map) -> None:  # fmt: skip
+        self._n_particles, self._key, self._exact, self._share = n_particles, key, exact, share
+        self._turning = bool(np.any(leg.rows.aligned))
+        self._filters: dict[tuple[int, int, bool], Filter] = {}  # each serves every run of its kind
         # Kicks that follow the data would explain any track better than an honest model, so the fit goes without.
-        self._leg = leg._replace(rows=leg.rows._replace(corner=0.0))
-        rows = leg.rows
-        timed = (rows.fresh == 0) & (rows.dt > SHORTEST_STEP)
-        self.dt = float(np.median(rows.dt[timed])) if timed.any() else 1.0
+        self._leg = leg._replace(rows=leg.rows._replace(corner=np.zeros(len(leg.y))))
+        self._parts = _halves(self._leg)
+        rows, timed, self.dt = leg.rows, leg.timed, leg.interval
         # Positions that repeat were rounded, or held by the receiver. They must not pass for a perfect one.
         repeats = np.sum(timed & (np.hypot(rows.x, rows.y) < 1e-6) & (rows.stray < 1e-6))
         self._least_noise = 0.3 if repeats > 0.02 * len(timed) else 0.01
         if timed.sum() < 3:  # too few to tell noise from motion
             self._least_noise = assumed_noise(reported)
+        # Between sparse fixes any wandering could pass for noise, and the track would be pulled away from them.
+        self._most_noise = np.fmax(_SPARSE_NOISE, reported) if self.dt >= SPARSE else math.inf
 
-    def _likelihood(self, levels: Levels, n_particles: int, key: int) -> float:
-        filter = self._filter(n_particles, 0)
-        filter.internals.reset(key)
-        return float(filter.run(self._y, u=inputs(self._leg.rows, levels)).log_likelihood)
+    def _likelihood(self, levels: Levels, n_particles: int, key: int, exact: bool) -> float:
+        def of_part(k: int) -> float:
+            if (kind := (k, n_particles, exact)) not in self._filters:
+                self._filters[kind] = (
+                    new_filter(n_particles, 0) if exact else LikelihoodFilter(n_particles, self._turning)
+                )
+            filter, part = self._filters[kind], self._parts[k]
+            filter.internals.reset(key ^ (k << 16))
+            return float(filter.run(part.observations, u=part.inputs(levels)).log_likelihood)
+
+        return sum(self._share(of_part, range(len(self._parts))))
 
     def _score(self, point: np.ndarray, centre: Levels, spreads: np.ndarray) -> float:
         levels, distance = Levels(*np.exp(point)), (point - np.log(centre._replace(noise=USUAL_NOISE))) / spreads
-        if levels.noise < 0.99 * self._least_noise or levels.outlier_odds > 0.1 or abs(distance).max() > 8:
+        possible = 0.99 * self._least_noise <= levels.noise <= 1.01 * self._most_noise
+        if not possible or levels.outlier_odds > 0.1 or abs(distance).max() > 8:
             return -math.inf
         n_particles = self._n_particles if _switches(levels) else _FEW_PARTICLES
-        return self._likelihood(levels, n_particles, self._key) - 0.5 * float(distance @ distance)
+        return self._likelihood(levels, n_particles, self._key, self._exact) - 0.5 * float(distance @ distance)
 
     def improve(self, levels: Levels, centre: Levels, directions: Sequence[np.ndarray], looseness: float = 1,
                 sweeps: int = 1) -> Levels:  # fmt: skip
         """Climb along each line in turn. Between sweeps, go on the way that the last one went, which follows ridges."""
-        point = np.log(levels._replace(noise=max(levels.noise, self._least_noise)))
+        point = np.log(levels._replace(noise=min(max(levels.noise, self._least_noise), self._most_noise)))
         score = functools.partial(self._score, centre=centre, spreads=_SPREADS * np.where(_SCALE > 0, looseness, 1))
         best = score(point)
         for left in reversed(range(sweeps)):
@@ -132,7 +151,8 @@ class Search:
 
     def _judged(self, levels: Levels, centre: Levels, free: list[np.ndarray]) -> Candidate:
         """The evidence is measured on new random numbers, since the search has picked the luck of its own."""
-        likelihood = self._likelihood(levels, _JUDGING_PARTICLES if _switches(levels) else _PARTICLES, self._key ^ 1)
+        n_particles = PARTICLES if self._turning else _JUDGING_PARTICLES if _switches(levels) else _PARTICLES
+        likelihood = self._likelihood(levels, n_particles, self._key ^ 1, exact=self._turning)
         return Candidate(levels, free, centre, likelihood - 0.3 * len(free))
 
     def _fitted(self, start: Levels, centre: Levels, free: list[np.ndarray]) -> Candidate:
@@ -145,6 +165,10 @@ class Search:
         if abs(np.log([levels.along, levels.steady_along])).max() > 0.5:  # else the other levels stand
             levels = self.improve(levels, old.centre, [*old.free[:7], *ratios])
         return self._judged(levels, old.centre, [*ratios, *old.free])
+
+    def adapted(self, shared: Levels) -> np.ndarray:
+        """The factors on each level that suit those of similar tracks to this one: its own noise and liveliness."""
+        return np.divide(self.improve(shared, shared, [2 * lines("noise")[0], 0.5 * _SCALE], looseness=0.5), shared)
 
     def steady(self) -> Levels:
         """The levels of a target that is always steady. The search starts high: from below, corners look wild."""
@@ -166,11 +190,17 @@ class Search:
         smooth = steady._replace(steady=0.01 * rough.steady, manoeuvre_odds=1 / _RARE, rough=0.1 * rough.steady,
                                  acceleration=0.7 * centre.acceleration)  # fmt: skip
         found = [self._fitted(steady, steady, [0.25 * _SCALE]), self._fitted(smooth, smooth, _SMOOTH)]
-        curved, rival = found[1].levels, found[1].evidence > switching.evidence - 0.2 * len(self._y)
+        curved, rival = found[1].levels, found[1].evidence > switching.evidence - 0.2 * len(self._leg.y)
         if rival and curved.noise > 1.3 * switching.levels.noise:  # on smooth curves, noise can pass for rough motion
             start = curved._replace(**{name: getattr(switching.levels, name) for name in _CHAIN})
             switching = max(switching, self._fitted(start, switching.centre, SWITCHING), key=lambda one: one.evidence)
         return [switching, *found]
+
+
+def _halves(leg: Leg) -> list[Leg]:
+    n, starts = len(leg.y), np.flatnonzero(leg.rows.fresh)
+    middle = starts[abs(starts - n / 2).argmin()]
+    return [leg.part(rows) for rows in np.split(np.arange(n), [middle])] if min(middle, n - middle) >= _HALF else [leg]
 
 
 def _switches(levels: Levels) -> bool:

@@ -74,7 +74,7 @@ def inputs(rows: FixInputs, levels: Levels) -> np.ndarray:
     return table
 
 
-def _read(step: Step) -> tuple[FixInputs, Levels]:
+def read_inputs(step: Step) -> tuple[FixInputs, Levels]:
     u = step.u.tolist()
     return FixInputs(*u[: len(FixInputs._fields)]), Levels(*u[len(FixInputs._fields) :])
 
@@ -136,7 +136,7 @@ def _unless_fresh(row: FixInputs, usual: Matrix, fresh: Matrix) -> Matrix:
     return [[pick(a, b) for a, b in zip(*pair, strict=True)] for pair in zip(usual, fresh, strict=True)]
 
 
-def _along(row: FixInputs, levels: Levels) -> Levels:
+def along_course(row: FixInputs, levels: Levels) -> Levels:
     a, b = (np.sqrt(1.0 + row.aligned * (ratio**2 - 1.0)) for ratio in (levels.along, levels.steady_along))
     return levels._replace(rough=a * levels.rough, acceleration=a * levels.acceleration, steady=b * levels.steady)
 
@@ -146,21 +146,37 @@ def _on_axes(along: Matrix, across: Matrix) -> np.ndarray:
     return as_array([[(along, across)[i % 2][i // 2][j // 2] if i % 2 == j % 2 else 0.0 for j in span] for i in span])
 
 
+def first_cov(mode: str, row: FixInputs, levels: Levels) -> Matrix:
+    """Along one axis, where a track starts."""
+    return _unknown(row._replace(pace=_STILL) if mode.startswith("stopped") else row, levels)
+
+
+def axis_move(mode: str, row: FixInputs, levels: Levels) -> tuple[Matrix, Matrix]:
+    """`F` and `Q` along one axis, before the axes turn and the reference point moves."""
+    F, Q = _motion(mode.partition(",")[0], row, levels)
+    return _unless_fresh(row, F, _diagonal(0.0, 0.0, 0.0)), _unless_fresh(row, Q, first_cov(mode, row, levels))
+
+
+def shift(mode: str, row: FixInputs) -> list[Value]:
+    """What the move of the reference point adds to the position."""
+    return [0.0, 0.0] if mode == "displaced" else [-row.x, -row.y]
+
+
+def fix_variance(mode: str, row: FixInputs, levels: Levels) -> Value:
+    return _wild_variance(row, levels) if "wild" in mode else (levels.noise * row.accuracy) ** 2
+
+
 class _Mode(LinearGaussian):
-    motion: str
-    wild: bool
+    mode: str
     states = ("x", "y", "vx", "vy", "ax", "ay")
     H, initial_mean = np.eye(2, 6), np.zeros(6)
 
-    def _first(self, row: FixInputs, levels: Levels) -> Matrix:
-        return _unknown(row._replace(pace=_STILL) if self.motion == "stopped" else row, levels)
-
     def initial_cov(self, step: Step) -> np.ndarray:
-        return on_each_axis(self._first(*_read(step)), 2)
+        return on_each_axis(first_cov(self.mode, *read_inputs(step)), 2)
 
     def F(self, step: Step) -> np.ndarray:
-        row, levels = _read(step)
-        block = _unless_fresh(row, _motion(self.motion, row, levels)[0], _diagonal(0.0, 0.0, 0.0))
+        row, levels = read_inputs(step)
+        block = axis_move(self.mode, row, levels)[0]
         cos, sin = np.cos(row.turn), np.sin(row.turn)
         turns = [[[cos, sin], [-sin, cos]]] * 2 + [[[1.0, 0.0], [0.0, 1.0]]]  # the acceleration turns with the axes
         span = range(6)
@@ -168,17 +184,14 @@ class _Mode(LinearGaussian):
                           if j < 4 or i % 2 == j % 2 else 0.0 for j in span] for i in span])  # fmt: skip
 
     def Q(self, step: Step) -> np.ndarray:
-        row, levels = _read(step)
-        return _on_axes(*(_unless_fresh(row, _motion(self.motion, row, own)[1], self._first(row, own))
-                          for own in (_along(row, levels), levels)))  # fmt: skip
+        row, levels = read_inputs(step)
+        return _on_axes(*(axis_move(self.mode, row, own)[1] for own in (along_course(row, levels), levels)))
 
     def transition_offset(self, step: Step) -> list[Value]:
-        row, _ = _read(step)
-        return [0.0] * 6 if self.motion == "displaced" else [-row.x, -row.y, 0.0, 0.0, 0.0, 0.0]
+        return [*shift(self.mode, read_inputs(step)[0]), 0.0, 0.0, 0.0, 0.0]
 
     def R(self, step: Step) -> np.ndarray:
-        row, levels = _read(step)
-        return on_each_axis([[_wild_variance(row, levels) if self.wild else (levels.noise * row.accuracy) ** 2]], 2)
+        return on_each_axis([[fix_variance(self.mode, *read_inputs(step))]], 2)
 
 
 def _shares(levels: Levels) -> list[Value]:
@@ -193,13 +206,13 @@ def _with_events(kinds: list[Value], kicked: Value, levels: Levels) -> list[Valu
 
 
 def _first_shares(step: Step) -> list[Value]:
-    _, levels = _read(step)
+    _, levels = read_inputs(step)
     return _with_events(_shares(levels), 0.0, levels)
 
 
 def _switch(step: Step) -> list[list[Value]]:
     """A chain in continuous time: the kind of motion is drawn anew about once in each `dwell`."""
-    row, levels = _read(step)
+    row, levels = read_inputs(step)
     shares, going_on = _shares(levels), 1.0 - row.fresh
     kept, expected = going_on * np.exp(-row.dt / levels.dwell), going_on * levels.kick_rate * row.dt
     kicked = expected / (1.0 + 2.0 * expected)
@@ -210,5 +223,4 @@ def _switch(step: Step) -> list[list[Value]]:
 
 @functools.cache
 def switching_model() -> SwitchingLinear:
-    modes = {name: _Mode(motion=name.partition(",")[0], wild="wild" in name) for name in MODES}
-    return SwitchingLinear(modes, _switch, _first_shares)
+    return SwitchingLinear({name: _Mode(mode=name) for name in MODES}, _switch, _first_shares)

@@ -1,13 +1,18 @@
-"""One whole track: fitted, then smoothed."""
+"""Whole tracks: fitted, alone or with others like them, then smoothed."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import functools
+import itertools
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
-from smc.tracking.gps.filtering import FixBelief, blended, smoothed
-from smc.tracking.gps.fitting import Search
+from smc.tracking.gps.chart import Anchor
+from smc.tracking.gps.filtering import PARTICLES, FixBelief, blended, smoothed, unseen_error
+from smc.tracking.gps.fitting import Search, Share, assumed_noise
 from smc.tracking.gps.legs import Leg, lay_out, relative_accuracy, segment_starts, usual_accuracy
 from smc.tracking.gps.model import MODES, Levels
 
@@ -18,10 +23,18 @@ _TEMPER = 2.5  # the evidence is noisy, and its models only roughly right
 _LEAST_ODDS = 0.15  # against the best, of a candidate that is worth smoothing
 _LEAST_MANOEUVRE = 0.05  # m/s in ten seconds or one step; a gentler one is fitted to rounding, and reported as steady
 _GLARING = 8.0  # times the usual distance of a fix from the line through its neighbours
+_TRIES = 2  # of the search, whose luck is averaged out where a track is short enough for that to be cheap
+_PILOT_PATHS = 16  # for a pass over a long track that only finds its course
+_ENOUGH_ALONE = 800  # fixes, with which a track is fitted on its own
+_FLEET = 16  # tracks, from which fits are shared
+_ALIKE = np.log([2.0, 2.0, 4.0, 4.0])  # how far tracks that share a fit may differ, in each part of their `_character`
 
 
 class VehicleFixes(NamedTuple):
-    """One vehicle's fixes, in time order. `breaks` flags those at which its file starts a segment."""
+    """One vehicle's fixes, in time order. `breaks` flags those at which its file starts a segment.
+
+    `alone` says that the file has no other vehicle.
+    """
 
     seconds: np.ndarray
     latitude: np.ndarray
@@ -29,64 +42,142 @@ class VehicleFixes(NamedTuple):
     accuracy: np.ndarray
     breaks: np.ndarray
     key: int
+    alone: bool = True
 
 
 class VehicleTrack(NamedTuple):
-    columns: dict[str, Any]
+    columns: dict[str, np.ndarray]
     levels: Levels
 
 
-def smooth_track(job: VehicleFixes) -> VehicleTrack:
-    fresh = segment_starts(job.seconds) | job.breaks
-    accuracy = relative_accuracy(job.accuracy, reported := usual_accuracy(job.accuracy))
-    anchors, leg = lay_out(job.seconds, job.latitude, job.longitude, accuracy, fresh)
-    belief, levels = _estimate(leg, job.key, reported)
-    segments = np.cumsum(leg.rows.fresh > 0) - 1
-    return VehicleTrack(belief.columns(anchors.moved(belief.position), leg.y) | {"segment": segments}, levels)
+class Rival(NamedTuple):
+    """One candidate's levels, whether its axes follow the course, and its share of the estimate."""
+
+    levels: Levels
+    turning: bool
+    weight: float
 
 
-def _estimate(leg: Leg, key: int, reported: float) -> tuple[FixBelief, Levels]:
-    """The candidates' beliefs, averaged by their evidence; and the levels of the one that switches.
+class FittedLevels(NamedTuple):
+    """`pilot` finds the course. The first of `rivals` is the one that switches, which alone can tell the modes."""
 
-    The first pass finds the course. The second fits again with the axes along it, as an iterated smoother would.
-    """
-    sample = _sample(leg)
-    first = Search(leg.part(sample), key, reported=reported).candidates()
+    pilot: Levels
+    rivals: list[Rival]
+    shared: bool
+
+    def scaled(self, factors: np.ndarray) -> FittedLevels:
+        def scale(levels: Levels) -> Levels:
+            return Levels(*(factors * levels).tolist())
+
+        return FittedLevels(scale(self.pilot), [one._replace(levels=scale(one.levels)) for one in self.rivals], False)
+
+
+def _laid_out(fixes: VehicleFixes) -> tuple[Anchor, Leg]:
+    accuracy = relative_accuracy(fixes.accuracy, usual_accuracy(fixes.accuracy))
+    fresh = segment_starts(fixes.seconds) | fixes.breaks
+    return lay_out(fixes.seconds, fixes.latitude, fixes.longitude, accuracy, fresh)
+
+
+def alike(fleet: Sequence[VehicleFixes]) -> list[list[int]]:
+    """The vehicles' positions, in sets that can share one fit. Each set gathers round its longest track."""
+    sets: list[list[int]] = []
+    leaders, open_sets = np.zeros((0, len(_ALIKE))), list[list[int]]()
+    for k in sorted(range(len(fleet)), key=lambda k: -len(fleet[k].seconds)):
+        if len(fleet[k].seconds) >= _ENOUGH_ALONE or len(fleet) < _FLEET:
+            sets.append([k])
+            continue
+        character = _character(fleet[k])
+        distances = (abs(leaders - character) / _ALIKE).max(axis=1)
+        if distances.min(initial=np.inf) <= 1:
+            open_sets[distances.argmin()].append(k)
+        else:
+            leaders = np.vstack([leaders, character])
+            open_sets.append([k])
+    return sets + open_sets
+
+
+def _character(fixes: VehicleFixes) -> np.ndarray:
+    """The logarithms of a track's interval, its reported accuracy, and how far its calm and its lively fixes stray."""
+    leg = _laid_out(fixes)[1]
+    strays = np.quantile(leg.rows.stray / leg.rows.accuracy, [0.3, 0.85]) + 1.0
+    return np.log([leg.interval, assumed_noise(usual_accuracy(fixes.accuracy)), *strays])
+
+
+def fit_tracks(fleet: Sequence[VehicleFixes], threads: int = 1) -> FittedLevels:
+    """The candidates that the tracks bear out, weighed by their evidence."""
+    whole, shared = Leg.joined([_laid_out(fixes)[1] for fixes in fleet]), len(fleet) > 1
+    leg, reported = whole.part(_sample(whole)), usual_accuracy(fleet[0].accuracy)
+    tries = _TRIES if fleet[0].alone and len(leg.y) == len(whole.y) else 1
+    with ThreadPoolExecutor(2) as pool:
+        share: Share = pool.map if threads > 1 and tries == 1 else map
+        found = [_search(leg, fleet[0].key ^ (k << 20), reported, tries > 1 > k, share) for k in range(tries)]
+    pilots, rivals = zip(*found, strict=True)
+    return FittedLevels(
+        pilots[0], [one._replace(weight=one.weight / tries) for one in itertools.chain(*rivals)], shared
+    )
+
+
+def _search(leg: Leg, key: int, reported: float, exact: bool, share: Share) -> tuple[Levels, list[Rival]]:
+    """The first pass finds the course. The second fits again with the axes along it, as an iterated smoother would."""
+    first = Search(leg, key, reported=reported, share=share).candidates()
     best = max(first, key=lambda one: one.evidence)
-    beliefs = {k: _smoothed(leg, best.levels, key) for k, one in enumerate(first) if one is best}
-    axes, aligned = _courses(*beliefs.values())
-    turned = leg.turned(axes, aligned)
-    search, hopeful = Search(turned.part(sample), key), aligned.sum() > _FEWEST_ALIGNED
+    axes, aligned = _courses(_smoothed(leg, best.levels, key))
+    search = Search(leg.turned(axes, aligned), key, reported=reported, exact=exact, share=share)
+    hopeful = aligned.sum() > _FEWEST_ALIGNED
     second = [search.realigned(one) if hopeful and one.evidence > best.evidence - _HOPELESS else None for one in first]
     candidates = {k: one for k, one in enumerate([*first, *second]) if one is not None}
-
-    def belief(k: int) -> FixBelief:
-        if k not in beliefs and k < len(first):
-            beliefs[k] = _smoothed(leg, candidates[k].levels, key)
-        elif k not in beliefs:
-            found = _smoothed(turned, candidates[k].levels, key)
-            beliefs[k] = found._replace(position=found.position * axes, velocity=found.velocity * axes)
-        return beliefs[k]
-
     top = max(one.evidence for one in candidates.values())
     odds = {k: np.exp((one.evidence - top) / _TEMPER) for k, one in candidates.items()}
-    kept = [k for k in odds if odds[k] > _LEAST_ODDS]
-    weights = np.array([odds[k] for k in kept])
-    # Only the candidates that switch can tell one mode from another.
+    kept = {k: value for k, value in odds.items() if value > _LEAST_ODDS}
     switching = max((k for k in (0, len(first)) if k in odds), key=lambda k: candidates[k].evidence)
-    mixed = blended([belief(k) for k in kept], weights / weights.sum())
-    modes, levels = belief(switching).modes, candidates[switching].levels
-    span = max(search.dt, 10.0)
+    rivals = [
+        Rival(candidates[k].levels, k >= len(first), kept.get(k, 0.0) / sum(kept.values()))
+        for k in dict.fromkeys([switching, *kept])
+    ]
+    return best.levels, rivals
+
+
+def smooth_track(job: VehicleFixes, fit: FittedLevels, threads: int = 1) -> VehicleTrack:
+    """The rivals' beliefs, averaged; and the levels of the one that switches."""
+    (anchors, leg), reported = _laid_out(job), usual_accuracy(job.accuracy)
+    if fit.shared:
+        fit = fit.scaled(Search(leg, job.key, reported=reported).adapted(fit.pilot))
+    beliefs = _beliefs(leg, fit, job.key, threads)
+    belief = blended(beliefs, np.array([one.weight for one in fit.rivals]))
+    modes, levels, span = beliefs[0].modes, fit.rivals[0].levels, max(leg.interval, 10.0)
     if np.hypot(levels.acceleration * span, levels.rough * np.sqrt(span)) < _LEAST_MANOEUVRE:
         modes = modes @ np.eye(len(MODES))[[MODES.index(name.replace("manoeuvring", "steady")) for name in MODES]]
-    return mixed._replace(modes=modes), levels
+    drift = unseen_error(levels.noise, assumed_noise(reported)) * leg.rows.accuracy
+    columns = belief._replace(modes=modes).columns(anchors.moved(belief.position), leg.y, drift)
+    return VehicleTrack(columns | {"segment": np.cumsum(leg.rows.fresh > 0) - 1}, levels)
 
 
-def _smoothed(leg: Leg, levels: Levels, key: int) -> FixBelief:
+def _beliefs(leg: Leg, fit: FittedLevels, key: int, threads: int) -> list[FixBelief]:
+    """Each rival's, along the plane's own axes. Each has its own random numbers, so that their errors average out."""
+
+    counted = [one.levels for one in fit.rivals if not one.turning]
+
+    @functools.cache
+    def fixed(levels: Levels) -> FixBelief:
+        n_paths = PARTICLES if len(leg.y) <= _WINDOW * _WINDOWS or levels in counted else _PILOT_PATHS
+        return _smoothed(leg, levels, key ^ (fixed.cache_info().currsize << 24), threads, n_paths)
+
+    def along_course(levels: Levels, key: int) -> FixBelief:
+        axes, aligned = _courses(fixed(fit.pilot))
+        found = _smoothed(leg.turned(axes, aligned), levels, key, threads)
+        return found._replace(position=found.position * axes, velocity=found.velocity * axes)
+
+    return [
+        along_course(one.levels, key ^ (k << 28)) if one.turning else fixed(one.levels)
+        for k, one in enumerate(fit.rivals)
+    ]
+
+
+def _smoothed(leg: Leg, levels: Levels, key: int, threads: int = 1, n_paths: int = PARTICLES) -> FixBelief:
     """The fit also takes sharp corners for wild fixes. Where none is glaring, few are wild, so corners are kept."""
     strays = leg.rows.stray / leg.rows.accuracy
     most = (3 * np.sum(strays > _GLARING * np.quantile(strays, 0.8)) + 0.5) / len(strays)
-    return smoothed(leg, levels._replace(outlier_odds=min(levels.outlier_odds, most)), key)
+    return smoothed(leg, levels._replace(outlier_odds=min(levels.outlier_odds, most)), key, threads, n_paths)
 
 
 def _sample(leg: Leg) -> np.ndarray:

@@ -19,10 +19,20 @@ from smc.filters import checkpoints
 from smc.filters.core import FilterState
 from smc.timeline.clock import Time, as_time, check_order, to_seconds
 from smc.tracking.gps.chart import Anchor
-from smc.tracking.gps.filtering import COLUMNS, FixBelief, new_filter
+from smc.tracking.gps.filtering import COLUMNS, FixBelief, new_filter, unseen_error
 from smc.tracking.gps.fitting import SWITCHING, Search, assumed_noise, typical
-from smc.tracking.gps.legs import SHORTEST_STEP, Leg, is_gap, lay_out, relative_accuracy, usual_accuracy
-from smc.tracking.gps.model import IS_SURPRISE, FixInputs, Levels, inputs
+from smc.tracking.gps.legs import (
+    FLIGHT,
+    SHORTEST_STEP,
+    SPARSE,
+    SURE,
+    Leg,
+    is_gap,
+    lay_out,
+    relative_accuracy,
+    usual_accuracy,
+)
+from smc.tracking.gps.model import IS_SURPRISE, FixInputs, Levels
 
 _PARTICLES, _FITTING_PARTICLES = 16, 8
 _WINDOW = 256  # the latest fixes, to which the levels are fitted
@@ -30,6 +40,7 @@ _RESCALE_AT = (4, 8, 16, 32, 64, 128)  # fixes, after which the levels are found
 _RECENT = 48  # the fixes that they are found from when the track has changed its character
 _MOST_SURPRISE = 0.3  # the running share of fixes that look wild or abrupt, beyond which it has
 _FIRST_PACE = 100.0  # m/s
+_KEEPS_MODE = 0.15  # the probability down to which the mode stays as it was, so that it does not flicker
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,7 @@ class _Vehicle:
     count: int = 0
     segment: int = -1
     time: Time | None = None
+    mode: str = ""
 
 
 class Fleet:
@@ -142,11 +154,13 @@ class OnlineTracker:
             new, belief = self._rescaled(new if new.count in _RESCALE_AT else replace(new, window=window[-_RECENT:]))
         else:
             new, belief = self._filtered(_tuned(new), 1.0 if fresh else max(dt, SHORTEST_STEP), fresh)
-        found = belief.columns(new.anchor.moved(belief.position), new.seen)
+        drift = unseen_error(new.levels.noise, assumed_noise(new.accuracy)) * relative_accuracy(fix[3], new.accuracy)
+        found = belief.columns(new.anchor.moved(belief.position), new.seen, drift)
+        if not fresh and found.get(f"p_{old.mode}", 0.0) > _KEEPS_MODE:
+            found["mode"] = old.mode
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in found.items()}
-        new = replace(
-            new, state=self.internals.filter.internals.state(), position=belief.position, velocity=belief.velocity
-        )
+        state = self.internals.filter.internals.state()
+        new = replace(new, state=state, position=belief.position, velocity=belief.velocity, mode=plain["mode"])
         return new, plain | {"segment": new.segment}
 
     def _filtered(self, vehicle: _Vehicle, dt: float, fresh: bool) -> tuple[_Vehicle, FixBelief]:
@@ -158,11 +172,13 @@ class OnlineTracker:
         # A fix beyond the reach of a manoeuvre is taken for wild. Only a second can show that the vehicle has swerved.
         stray = max(abs(y), 2 * vehicle.levels.acceleration * dt * min(dt, vehicle.levels.persistence))
         accuracy = float(relative_accuracy(accuracy, vehicle.accuracy))
-        corner = min(abs(y), 2 * abs(vehicle.seen))
+        corner, levels = min(abs(y), 2 * abs(vehicle.seen)), vehicle.levels
+        if dt >= SPARSE and abs(y) < FLIGHT * dt:  # it may well have gone there
+            corner, levels = abs(y), levels._replace(outlier_odds=levels.outlier_odds / SURE)
         pace = _FIRST_PACE + abs(vehicle.velocity)
         row = FixInputs(dt, step.real, step.imag, float(fresh), accuracy, stray, corner, pace)
         self.internals.filter.internals.set_state(vehicle.state)
-        belief = FixBelief.of(self.internals.filter.step([y.real, y.imag], u=[*row, *vehicle.levels]))
+        belief = FixBelief.of(self.internals.filter.step([y.real, y.imag], u=[*row, *levels]))
         surprise = 0.9 * vehicle.surprise + 0.1 * float(belief.modes @ IS_SURPRISE)
         return replace(vehicle, anchor=anchor, seen=y, surprise=surprise), belief
 
@@ -170,13 +186,13 @@ class OnlineTracker:
         """Find the levels from scratch, and filter the window again with them."""
         vehicle = replace(vehicle, accuracy=usual_accuracy(vehicle.window[:, 3]))
         anchors, leg = _laid_out(vehicle)
-        search = Search(leg, vehicle.state.key ^ vehicle.count, _FITTING_PARTICLES)
+        search = Search(leg, vehicle.state.key ^ vehicle.count, _FITTING_PARTICLES, vehicle.accuracy)
         steady = search.steady()
         centre = typical(steady.noise, steady.steady, search.dt)
         # Erring towards agility costs a filter little, and erring the other way loses the track.
         levels = centre._replace(steady=0.5 * steady.steady, rough=steady.steady, outlier_odds=0.004)
         self.internals.filter.internals.set_state(vehicle.state)
-        result = self.internals.filter.run(leg.observations, u=inputs(leg.rows, levels))
+        result = self.internals.filter.run(leg.observations, u=leg.inputs(levels))
         anchor, belief = (
             Anchor(*(float(part[-1]) for part in anchors)),
             FixBelief(*(c[-1] for c in FixBelief.of(result))),
@@ -207,7 +223,7 @@ def _tuned(vehicle: _Vehicle) -> _Vehicle:
     turn, rest = divmod(vehicle.count, 16 if vehicle.count < 1024 else 127)
     if rest or vehicle.count < 64:
         return vehicle
-    search = Search(_laid_out(vehicle)[1], vehicle.state.key ^ vehicle.count, _FITTING_PARTICLES)
+    search = Search(_laid_out(vehicle)[1], vehicle.state.key ^ vehicle.count, _FITTING_PARTICLES, vehicle.accuracy)
     return replace(vehicle, levels=search.improve(vehicle.levels, vehicle.centre, [SWITCHING[turn % len(SWITCHING)]]))
 
 
@@ -220,7 +236,7 @@ def _packed(group: Any, vehicle: _Vehicle) -> dict[str, Any]:
     return {
         "group": group, "time": vehicle.time, "n_window": len(vehicle.window), "count": vehicle.count,
         "segment": vehicle.segment, "random_key": state.key, "log_total_weight": state.level,
-        "latest_row": checkpoints.pack_position(state.position),
+        "latest_row": checkpoints.pack_position(state.position), "mode": vehicle.mode,
         **{name: float(getattr(vehicle, name)) for name in _NUMBERS},
         **{name: {k: float(v) for k, v in getattr(vehicle, name)._asdict().items()}
            for name in ("levels", "centre", "anchor")},
@@ -236,7 +252,7 @@ def _unpacked(entry: dict[str, Any], blank: FilterState, window: np.ndarray) -> 
     rest |= {name: float(entry[name]) for name in _NUMBERS}
     rest |= {name: operator.index(entry[name]) for name in ("count", "segment")}
     return _Vehicle(state, Levels(**entry["levels"]), Levels(**entry["centre"]), window, Anchor(**entry["anchor"]),
-                    time=as_time(entry["time"]), **rest)  # fmt: skip
+                    time=as_time(entry["time"]), mode=str(entry.get("mode", "")), **rest)  # fmt: skip
 
 
 def _checked_fix(time: Time, latitude: Any, longitude: Any, accuracy: Any) -> tuple[float, ...]:
