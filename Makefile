@@ -25,6 +25,8 @@ notebooks: .venv/installed-test
 benchmarks: .venv/installed
 	$(BIN)/python -m pip install -q jax smcx cuthbert
 	$(BIN)/python -m benchmarks.filters
+	$(BIN)/python -m benchmarks.quasi
+	$(BIN)/python -m benchmarks.scaling
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "smctrack needs Python 3.11 or later; name one, as in: make demo PYTHON=python3.12")'

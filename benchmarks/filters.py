@@ -6,6 +6,7 @@ Each of our runs builds its model and its filter. The peers' times leave out the
 import contextlib
 import itertools
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +78,7 @@ def main(argv=None):
         ("--jax-only", {"action": "store_const", "dest": "peers", "const": [JAX, SINGLE], "help": "hand-written only"}),
         argv=argv,
     )
+    warnings.simplefilter("ignore", smc.DegeneracyWarning)
     rows, medians = [], {(peer, name): [] for peer in options.peers for name in options.problems}
     for name, (n, steps) in itertools.product(options.problems, sized(STEPS, {1_000: 10}).items()):
         own, ratios = compare(name, n, steps, options.peers)

@@ -1,6 +1,7 @@
 """What a filter costs beyond its steps: online calls, starting up, threads, and very large clouds."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -8,13 +9,14 @@ import time
 from pathlib import Path
 
 import smc
-from benchmarks import workloads
-from benchmarks.timing import ROOT, best_of, table
+from benchmarks import timing, workloads
+from benchmarks.filters import ours
+from benchmarks.timing import ROOT, Timed, in_turns, sized, table
 
-FIRST_RUN = """
+NEW_MODEL = """
 import smc
 from benchmarks import workloads
-smc.ParticleFilter(workloads.{}(), 1000).run({})
+smc.ParticleFilter(workloads.Radar(), 1000).run([[1414, 0.78]] * 2)
 """
 TRIVIAL = """
 import numba
@@ -33,18 +35,48 @@ print((time.perf_counter() - began) / 8e-9 / {n}, (resource.getrusage(0).ru_maxr
 """
 
 
+def first_filter():
+    """The README's first example, as far as its first `step`."""
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    return example[: example.index("\n", example.index("pf.step"))]
+
+
 def process(code, folder):
-    """The wall time of a script in a new process whose cache is in `folder`, and what it printed."""
+    """The time of a script in a new process whose cache is in `folder`, and what it printed."""
     script = Path(folder) / f"script_{abs(hash(code))}.py"
     if not script.exists():
         script.write_text(code)
-    env, began = os.environ | {"SMC_CACHE_DIR": folder, "PYTHONPATH": str(ROOT)}, time.perf_counter()
+    env = os.environ | {"SMC_CACHE_DIR": str(folder), "PYTHONPATH": str(ROOT)}
+    clock = (lambda: sum(os.times()[2:4])) if timing.Settings.one_core else time.perf_counter
+    began = clock()
     output = subprocess.run([sys.executable, script], env=env, check=True, capture_output=True, text=True).stdout
-    return time.perf_counter() - began, output
+    return Timed(clock() - began, output)
+
+
+def starting():
+    with tempfile.TemporaryDirectory() as root:
+        caches = []
+
+        def first():
+            caches.append(tempfile.mkdtemp(dir=root))
+            return process(first_filter(), caches[-1])
+
+        works = {"cold": first, "warm": lambda: process(first_filter(), caches[-1])}
+        works |= sized({"new": lambda: process(NEW_MODEL, caches[-1]), "numba": lambda: process(TRIVIAL, root)}, {})
+        runs = in_turns(works, 7)
+    names = {
+        "cold": "the README's first filter, with an empty cache",
+        "warm": "the same again",
+        "new": "a script with a new model",
+        "numba": "for comparison, a trivial cached numba script",
+    }
+    rows = [[names[name], f"{one.seconds:.2f} s"] for name, one in runs.items()]
+    rows[0][1] += f", {runs['cold'].over(runs['warm'])} the next"
+    return rows
 
 
 def online(name):
-    y = workloads.data(name, 2000)
+    y = workloads.data(name, sized(2000, 5))
     rows = list(y)
 
     def new():
@@ -55,32 +87,29 @@ def online(name):
         for row in rows:
             pf.step(row)
 
-    stepped, whole = (best_of(work, 10)[0] / len(y) * 1e6 for work in (stepping, lambda: new().run(y)))
-    return [f"online step, {name}, N = 1,000", f"{stepped:.1f} µs, {stepped / whole:.1f}x a step in `run`"]
+    stepped, whole = in_turns({"step": stepping, "run": lambda: new().run(y).ess}, 11).values()
+    return [
+        f"online step, {name}, N = 1,000",
+        f"{stepped.seconds / len(y) * 1e6:.1f} µs, {stepped.over(whole)} a step in `run`",
+    ]
 
 
 def threads(name):
-    y, model = workloads.data(name, 200), workloads.MODELS[name]()
-    one, two = (best_of(lambda k=k: smc.ParticleFilter(model, 100_000, seed=0, threads=k).run(y), 5)[0] for k in (1, 2))
-    return [f"two threads, {name}, N = 100,000", f"{one / two:.2f}x one thread"]
+    y = workloads.data(name, sized(200, 5))
+    one, two = in_turns({k: ours(name, 100_000, y, threads=k) for k in (1, 2)}, 9).values()
+    return [f"two threads, {name}, N = 100,000", f"{one.over(two)} one thread"]
 
 
-def main():
-    rows = [measure(name) for measure in (online, threads) for name in ("volatility", "radar")]
+def large(n):
     with tempfile.TemporaryDirectory() as folder:
-        radar = FIRST_RUN.format("Radar", [[1414, 0.78]] * 2)
-        first, new = process(FIRST_RUN.format("Volatility", [0.1, 0.2]), folder)[0], process(radar, folder)[0]
-        warm, trivial = (min(process(code, folder)[0] for _ in range(4)) for code in (radar, TRIVIAL))
-        rows += [
-            ["first script after installing (the filter loop compiles once)", f"{first:.1f} s"],
-            ["script with a new model", f"{new:.2f} s"],
-            ["the same script again", f"{warm:.2f} s; a trivial cached numba script takes {trivial:.2f} s"],
-        ]
-        for n in (10**6, 10**7) if sys.platform == "linux" else ():
-            speed, size = map(float, process(LARGE.format(n=n), folder)[1].split())
-            rows.append(
-                [f"radar (d = 4), N = {n:,}", f"{speed:.1f} ns a particle and step, {size:.0f} bytes a particle"]
-            )
+        speed, size = map(float, process(LARGE.format(n=n), folder).answer.split())
+    return [f"radar (d = 4), N = {n:,}", f"{speed:.1f} ns a particle and step, {size:.0f} bytes a particle"]
+
+
+def main(argv=None):
+    timing.parse(__doc__, argv=argv)
+    rows = [measure(name) for measure in (online, threads) for name in ("volatility", "radar")] + starting()
+    rows += [large(n) for n in (sized((10**6, 10**7), ()) if sys.platform == "linux" else ())]
     table(["measure", "result"], rows)
 
 

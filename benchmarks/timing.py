@@ -87,7 +87,7 @@ class Ratio(NamedTuple):
 def in_turns(works, rounds=5, seconds=0.0):
     """The `Runs` of each of a dict of functions: after one call to warm up, for `rounds` and `seconds` at least."""
     rounds, seconds = sized((rounds, seconds), (2, 0.0))
-    for work in works.values():
+    for work in sized(works.values(), ()):
         work()
     found, done, began = {name: Runs([], []) for name in works}, 0, time.perf_counter()
     while done < rounds or time.perf_counter() - began < seconds:

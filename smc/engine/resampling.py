@@ -62,8 +62,8 @@ def block_parents(weights: int, blocks: int, width: int, block: int, count: int,
         child = _points_below(mass, uniform, strata, n_children)
     parent = out[first]
     for child in range(first, end):
-        parent = max(parent, out[child])
-        out[child] = parent
+        mark = out[child]  # a running maximum, in a form that LLVM cannot turn into a branch
+        parent = out[child] = mark | (parent & ((mark - 1) >> 32))
 
 
 @_inner
