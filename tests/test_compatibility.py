@@ -16,7 +16,9 @@ from scipy import special, stats
 import smc
 from smc.distributions import Normal, Uniform
 
-pytestmark = pytest.mark.filterwarnings("ignore::smc.ConvergenceWarning", "ignore::smc.DegeneracyWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::smc.ConvergenceWarning", "ignore::smc.DegeneracyWarning", "ignore:particle_gibbs does not use"
+)
 
 Y = np.array([0.9, 0.2, -0.8, 1.4, 2.2, 0.3])
 N, N_IN_PAIRS = 20_000, 2000  # particles; and for the smoothers that weigh every pair of them
@@ -218,12 +220,14 @@ def cells():
             yield from ((row, column.strip("`"), verdict) for column, verdict in zip(header[1:], verdicts, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("row", "column", "verdict"), list(cells()))
 def test_each_pair_works_or_says_why_not(row, column, verdict):
     if verdict == "yes":
         attempt(row, column)
     elif verdict == "ignored":
-        plain, given = (chain(getattr(smc, column), "particles, `Model`", option, 4) for option in (None, row))
+        with pytest.warns(smc.SMCWarning, match=row):
+            plain, given = (chain(getattr(smc, column), "particles, `Model`", option, 4) for option in (None, row))
         assert np.array_equal(plain, given)
     else:
         with pytest.raises(smc.SMCError) as refusal:

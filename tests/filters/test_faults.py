@@ -223,6 +223,7 @@ def test_ctrl_c_keeps_the_finished_steps():
     assert pf.log_likelihood == smc.ParticleFilter(Boxed(), 50, seed=0).run(np.zeros(3)).log_likelihood
 
 
+@pytest.mark.slow
 def test_it_runs_with_nowhere_to_cache_and_loads_nothing_heavy():
     script = """if True:
         import sys, smc

@@ -38,6 +38,7 @@ def test_the_kalman_maximum_and_its_curvature_are_found_with_no_start(exact):
     assert list(exact.standard_errors.values()) == pytest.approx(np.diag(-np.linalg.inv(hessian)) ** 0.5, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "r", "seed"), [(2.0, 5.0, 2), (1e7, 0.1, 0), (0.01, 1e7, 1)])
 def test_a_particle_filter_finds_it_from_poor_starts(exact, q, r, seed):
     pf = smc.ParticleFilter(Level(q=q, r=r), seed=seed)
@@ -70,6 +71,7 @@ def test_volatility_against_quadrature():
     assert grid_log_likelihood(y, **fitted.parameters) > -top.fun - 0.1
 
 
+@pytest.mark.slow
 def test_simulated_transitions():
     truth = smc.models.Epidemic(substeps=1)
     y = truth.simulate(16, seed=3).observations
@@ -79,6 +81,7 @@ def test_simulated_transitions():
         assert abs(value - getattr(truth, name)) < 3 * fitted.standard_errors[name] < 0.5 * value
 
 
+@pytest.mark.slow
 def test_a_switching_model_with_a_vector_parameter():
     y = np.random.default_rng(0).normal(np.repeat([-1, 2, -1, 2], 12))
     rb = smc.RaoBlackwellFilter(two_means(0, 1), 50, seed=0)

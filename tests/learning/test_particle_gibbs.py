@@ -182,6 +182,7 @@ class Conveyor(smc.Model):
         return Normal(x, self.scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(80))
 def test_no_noise_is_told_from_bounded_noise_at_any_scale(seed):
     rng = np.random.default_rng(seed)

@@ -49,6 +49,7 @@ def test_black_boxes_and_simulators(model, method):
     assert_drifting(repeated(smc.ParticleFilter(model, 4000), DATA, method=method, keep_paths=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["backward", "marginal"])
 def test_switching_model_with_zeros_in_the_switch(method):
     pf = smc.ParticleFilter(problems.switching_model(singular=False), 5000 if method == "backward" else 500)
@@ -199,6 +200,7 @@ def test_marginal_refuses_particles_that_a_move_left_without_ancestors():
         smc.smooth(pf, [0.5, 1.0, 0.0], u=[1, 1, 0], method="marginal")
 
 
+@pytest.mark.slow
 def test_robot_in_the_plaza():
     pf = smc.ParticleFilter(smc.models.RangeRobot(), 5000, seed=1)
     found = smc.smooth(pf, smc.datasets.load("plaza"), n_paths=200)

@@ -1,5 +1,6 @@
 """The fixed-lag smoother."""
 
+import gc
 import pickle
 import tracemalloc
 from types import SimpleNamespace
@@ -146,6 +147,7 @@ def test_memory_is_flat():
     for _ in range(3):
         for _ in range(300):
             smoother.step(0.0, u=0.0)
+        gc.collect()  # which empties Python's free lists; they fill for thousands of steps
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[2] - sizes[1] < 5000

@@ -111,6 +111,7 @@ def test_angles_across_the_cut():
         assert np.cos(found.paths[..., 0] - mean[:, 0]).min() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [
     {"proposal": "optimal"}, {"proposal": "prior"}, {"proposal": "enumerate", "n_particles": 60},
     {"move": 3, "ess_threshold": 1},

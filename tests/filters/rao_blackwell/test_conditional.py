@@ -54,6 +54,7 @@ def test_matches_kalman_on_a_jointly_linear_model(options):
     assert_within_error([smc.RaoBlackwellFilter(model, 5000, seed=k).run(data) for k in range(16)], exact, MOMENTS)
 
 
+@pytest.mark.slow
 def test_a_large_linear_part_matches_kalman():
     model, data, exact = joint(16)
     results = [smc.RaoBlackwellFilter(model, 600, seed=k).run(data) for k in range(12)]
