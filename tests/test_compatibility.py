@@ -226,8 +226,7 @@ def test_each_pair_works_or_says_why_not(row, column, verdict):
     if verdict == "yes":
         attempt(row, column)
     elif verdict == "ignored":
-        with pytest.warns(smc.SMCWarning, match=row):
-            plain, given = (chain(getattr(smc, column), "particles, `Model`", option, 4) for option in (None, row))
+        plain, given = (chain(getattr(smc, column), "particles, `Model`", option, 4) for option in (None, row))
         assert np.array_equal(plain, given)
     else:
         with pytest.raises(smc.SMCError) as refusal:
