@@ -72,6 +72,7 @@ def test_a_stream_of_fixes_resumes(command, lines, start):
     assert Path("out.csv").read_text() == command("track - --seed 1", "".join(lines)).out
 
 
+@pytest.mark.slow
 def test_totals_and_stops_are_written_on_request(command):
     rows = (f"{k + 300 * (k >= 15)},{lat},8.0,=A{k}\n" for k, lat in enumerate(SEEN))
     Path("walk.csv").write_text("time,lat,lon,note\n" + "".join(rows))

@@ -29,6 +29,7 @@ def fit(model, n_particles=500, y=NILE, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "r"), list(itertools.product([146.9, 14691], [1509.9, 150990])))
 def test_the_nile_from_ten_times_off(q, r):
     fitted = fit(Level(q=q, r=r))

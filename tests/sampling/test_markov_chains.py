@@ -75,6 +75,7 @@ def test_a_seed_fixes_the_draws(sampler):
     assert (a == b).all() and (a != c).all() and (a[0] != a[1]).all()
 
 
+@pytest.mark.slow
 @both
 def test_standard_errors_are_calibrated(sampler):
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
