@@ -1,13 +1,12 @@
-"""PMMH in `particles`. `DATA.npy N ITERATIONS` prints the seconds for each iteration, and the mean log posterior."""
+"""PMMH in `particles`. `DATA.npy N ITERATIONS` serves chains, and gives each one's mean log posterior."""
 
-import json
 import sys
 
 import numpy as np
 from particles import distributions, mcmc, state_space_models
 
 from benchmarks import constants as c
-from benchmarks.timing import best_of
+from benchmarks.timing import serve
 
 
 def main(path, n, iterations):
@@ -22,8 +21,7 @@ def main(path, n, iterations):
         chain.run()
         return float(chain.chain.lpost.mean())
 
-    seconds, height = best_of(run, 2)
-    print(json.dumps([seconds / int(iterations), height]))
+    serve(run)
 
 
 if __name__ == "__main__":

@@ -67,7 +67,7 @@ class ParametricPlanner:
         names, numbers, others = _attributes(model)
         if names != self._names or others.keys() != self._others.keys():
             return False
-        if not all(_is_same(value, self._others[name]) for name, value in others.items()):
+        if not all(map(_is_same, others.values(), map(self._others.get, others))):
             return False
         if numbers == self.values[:-1].tolist():  # then whatever has changed lies outside the model, as a global does
             return False
@@ -119,7 +119,7 @@ def differing(one: BaseModel, other: BaseModel) -> set[str]:
 
 def _attributes(model: BaseModel) -> tuple[list[str], list[float], dict[str, object]]:
     """The names and the values of a model's floats, and the rest of what its methods can read."""
-    unread = _cached_properties(type(model)) | {"_arguments", "_later"}  # those two serve only `replace`
+    unread = _unread(type(model))
     names, numbers, others = [], [], {}
     for name, value in vars(model).items():
         if name in unread:
@@ -136,6 +136,11 @@ def _attributes(model: BaseModel) -> tuple[list[str], list[float], dict[str, obj
 def _cached_properties(kind: type) -> frozenset[str]:
     members = (pair for parent in kind.__mro__ for pair in vars(parent).items())
     return frozenset(name for name, member in members if isinstance(member, functools.cached_property))
+
+
+@functools.lru_cache(64)
+def _unread(kind: type) -> frozenset[str]:
+    return _cached_properties(kind) | {"_arguments", "_later", "_sealed"}  # those three serve only `replace`
 
 
 def _kept(value: object) -> object:

@@ -15,7 +15,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -119,6 +119,12 @@ class Recipe(ABC):
 
     def __init__(self, model: BaseModel, n_particles: int, *, compile: bool = True) -> None:
         self.model, self.n_particles, self.builder = model, n_particles, KernelBuilder(model, compile=compile)
+
+    def __copy__(self) -> Self:
+        """Several times quicker than the default, which matters at each step of a chain over parameters."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     @abstractmethod
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:

@@ -85,16 +85,15 @@ class PMMH(ParameterChain):
 
     def iterate(self, keep_path: bool) -> Draws:
         """A short run takes a tenth of a millisecond, so this works on floats, with random numbers drawn ahead."""
-        if not self._randoms:
-            normals = self.rng.standard_normal((_DRAWN_AHEAD, 1, len(self.spread)))
-            uniforms, seeds = self.rng.random(_DRAWN_AHEAD), self.rng.integers(2**63, size=_DRAWN_AHEAD)
-            self._randoms = list(zip(normals, uniforms.tolist(), seeds.tolist(), strict=True))
-        normals, uniform, seed = self._randoms.pop()
-        proposed = self.estimate(self.state.free + self.walk.jumps(normals)[0], seed)  # steps 1 and 2
+        self._randoms = self._randoms or self._drawn_ahead()
+        jump, uniform, seed = self._randoms.pop()
+        if warming := self.n_done < self.n_warmup:
+            jump = self.walk.jumps(jump)[0]
+        proposed = self.estimate(self.state.free + jump, seed)  # steps 1 and 2
         log_ratio = proposed.log_density - self.state.log_density
         if accepted := accepts(log_ratio, uniform):  # step 3
             self._stand_at(proposed)
-        if self.n_done < self.n_warmup:
+        if warming:
             self.walk.learn(self.state.free, np.array([log_ratio]))
         if keep_path and "path" not in self._draw:
             # Repeating the accepted run with its history spares all the refused ones from keeping theirs.
@@ -103,6 +102,14 @@ class PMMH(ParameterChain):
             self._draw |= {"path": states[None]} | ({} if modes is None else {"modes": modes[None]})
         self._draw["accepted"][0] = accepted
         return self._draw
+
+    def _drawn_ahead(self) -> list[tuple[np.ndarray, float, int]]:
+        """Some iterations' jumps, uniform draws and seeds. While the walk still learns, the jumps are only normals."""
+        warming = self.n_done < self.n_warmup
+        count = min(self.n_warmup - self.n_done, _DRAWN_AHEAD) if warming else _DRAWN_AHEAD
+        normals = self.rng.standard_normal((count, len(self.spread)))
+        uniforms, seeds = self.rng.random(count).tolist(), self.rng.integers(2**63, size=count).tolist()
+        return list(zip(normals[:, None] if warming else self.walk.jumps(normals), uniforms, seeds, strict=True))
 
     def _stand_at(self, state: _Estimate) -> None:
         self.state = state

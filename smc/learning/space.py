@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 import numbers
@@ -16,6 +17,7 @@ from smc.errors import ArgumentError, FieldError, ModelError, UnsupportedError, 
 from smc.mcmc.chains import components
 from smc.mcmc.support import Support
 from smc.model.base import BaseModel
+from smc.model.fields import float_replacer
 
 Build = Callable[..., BaseModel]
 Values = dict[str, Any]  # by name: a float, or an array
@@ -39,7 +41,6 @@ class Space:
         edges = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         self.slices = dict(zip(self.shapes, map(slice, edges, edges[1:]), strict=False))
         self.start = self._inside(given if needs_start else given * math.nan)
-        self._all_scalars = not any(self.shapes.values())
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -66,15 +67,22 @@ class Space:
 
     def named(self, points: np.ndarray) -> Values:
         """Points `(..., d)` by name. One point gives floats for its scalars."""
-        if self._all_scalars and points.ndim == 1:
-            return dict(zip(self.shapes, points.tolist(), strict=True))
         found = {
             name: points[..., at].reshape(points.shape[:-1] + self.shapes[name]) for name, at in self.slices.items()
         }
         return {name: value.copy() if value.ndim else float(value) for name, value in found.items()}
 
     def model_at(self, point: np.ndarray) -> BaseModel:
+        if self._replaced is not None and not math.isnan(sum(values := point.tolist())):
+            return self._replaced(values)
         return self.model_from(self.named(point))
+
+    @functools.cached_property
+    def _replaced(self) -> Callable[[list[float]], BaseModel] | None:
+        return None if self.build or any(self.shapes.values()) else float_replacer(self.model, list(self.shapes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_replaced"}
 
     def model_from(self, values: Values) -> BaseModel:
         if self.build is None:

@@ -24,6 +24,8 @@ def acceptance_probability(log_ratio: Value) -> Value:
 
 def accepts(log_ratio: Value, uniform: Value) -> Value:
     """Whether to take a proposal, given a uniform draw. NaN is refused."""
+    if type(log_ratio) is float:  # on one number, NumPy is slow enough to show beside a short run of a filter
+        return uniform < math.exp(min(log_ratio, 0.0))
     return uniform < np.exp(np.minimum(log_ratio, 0.0))
 
 

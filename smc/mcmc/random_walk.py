@@ -83,7 +83,7 @@ class RandomWalk(Tuner):
         self._tolerated = -(2 + noise + noise**2)  # a fall in the log density that noise alone can seldom explain
 
     def jumps(self, normals: np.ndarray) -> np.ndarray:
-        """Each chain's next jump, from standard normal draws `(chains, d)`."""
+        """Each chain's next jump, from standard normal draws `(chains, d)`; or many jumps of a single chain."""
         if self._seen < self._scouting:
             return 4.0 * normals * self.factor[self._seen % len(self.factor)]
         return self.size[:, None] * normals.dot(self.factor.T)

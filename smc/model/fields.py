@@ -9,7 +9,8 @@ import math
 import numbers
 import pickle
 from abc import ABCMeta
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -49,8 +50,6 @@ def _fields(kind: type) -> dict[str, tuple[str, Any]]:
 
 
 def _checked(owner: str, name: str, annotation: str, value: Any) -> Any:
-    if type(value) is float and annotation == "float" and value == value:  # the usual case, which must be quick
-        return value * 1.0
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         return _checked(owner, name, annotation, value.item())
@@ -188,3 +187,30 @@ class Parameters(metaclass=_Sealing):
             return f"<function {value.__name__}>" if inspect.isroutine(value) else repr(value)
 
         return f"{type(self).__name__}({', '.join(f'{k}={brief(v)}' for k, v in self.parameters.items())})"
+
+
+AnyParameters = TypeVar("AnyParameters", bound=Parameters)
+
+
+def float_replacer(owner: AnyParameters, names: Sequence[str]) -> Callable[[list[float]], AnyParameters] | None:
+    """`replace` for these float fields, given in order and none NaN, with all that can be done beforehand done once.
+
+    None unless the object is built in the usual way, and has cached nothing.
+    """
+    kind, state = type(owner), vars(owner) | {"_sealed": False}
+    known = _fields(kind)
+    usual = kind.replace is Parameters.replace and kind.__copy__ is Parameters.__copy__
+    if not usual or "_arguments" in state or any(hasattr(kind, name) for name in state.keys() - known.keys()):
+        return None
+    if any(known[name][0] != "float" for name in names):
+        return None
+
+    def replaced(values: list[float]) -> AnyParameters:
+        own = vars(twin := object.__new__(kind))
+        own.update(state)
+        own.update(zip(names, values, strict=True))
+        twin.__post_init__()
+        own["_sealed"] = True
+        return twin
+
+    return replaced
