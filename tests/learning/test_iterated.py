@@ -174,7 +174,7 @@ class Mirrored(Level):
 
 def test_two_maxima_are_not_averaged():
     y = stats.norm.ppf(np.linspace(0.02, 0.98, 50), 9)
-    with pytest.warns(smc.ConvergenceWarning, match="Only one of 2"):
+    with pytest.warns(smc.ConvergenceWarning, match="separate maxima"):
         fitted = fit(Mirrored(), 100, y, parameters=["shift"], starts=[{"shift": 2}, {"shift": -2}], step_size=0.03)
     assert abs(fitted.parameters["shift"]) == pytest.approx(3, abs=0.05) and fitted.ends["shift"].prod() < 0
 

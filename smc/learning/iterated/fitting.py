@@ -96,7 +96,7 @@ def _compared(
     try:
         if not interrupted:
             at_ends = repeated_runs(likelihood, paths.ends, _RUNS_AT_ENDS, executor, rng)
-            top, values, n_runs = _at_the_top(likelihood, paths.ends, at_ends, executor, rng)
+            top, values, n_runs, doubt = _at_the_top(likelihood, paths.ends, at_ends, executor, rng)
             count += at_ends.size + n_runs
     except KeyboardInterrupt:
         interrupted = True
@@ -107,7 +107,7 @@ def _compared(
         note = f"Iterated filtering was interrupted after {n_passes:,} of {schedule.length:,} passes; this is where the"
         notes[f"{note} best start stood, and its likelihood has not been measured."] = SMCWarning
     else:
-        notes |= dict.fromkeys(_doubts(paths, top, schedule), ConvergenceWarning)
+        notes |= dict.fromkeys(filter(None, [_unsettled(paths, top, schedule), doubt]), ConvergenceWarning)
     converged = not notes
     notes |= dict.fromkeys(likelihood.noise_problems(noise), DegeneracyWarning)
     for note, category in notes.items():
@@ -136,15 +136,19 @@ def _compared(
 
 
 def _at_the_top(likelihood: Likelihood, ends: np.ndarray, at_ends: np.ndarray, executor: Executor,
-                rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, int]:  # fmt: skip
-    """Which ends make the fit, fresh log-likelihoods there, and the number of runs that this took."""
+                rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, int, str | None]:  # fmt: skip
+    """Which ends make the fit, fresh log-likelihoods there, the number of runs that this took, and any doubt."""
     heights = np.array([averaged(runs)[0] for runs in at_ends])
     best = int(heights.argmax())
     leeway = 3 * noise_of(at_ends[best]) * math.sqrt(2 / at_ends.shape[1])
     agreeing = np.flatnonzero(heights >= heights[best] - _AGREEMENT - leeway)
-    top, n_runs = agreeing, _FINAL_RUNS
+    top, n_runs, doubt = agreeing, _FINAL_RUNS, None
+    if len(top) == 1 < len(ends):
+        doubt = f"Only one of {len(ends)} starts reached this maximum, so there may be a higher one; {_go_on()}"
     (values,) = repeated_runs(likelihood, ends[top].mean(axis=0)[None], _FINAL_RUNS, executor, rng)
-    if len(top) > 1 and averaged(values)[0] < heights[best] - leeway - 0.1:
+    if len(top) > 1 and (dip := heights[best] - leeway / 2 - averaged(values)[0]) > 0.05:
+        if dip > 2 * _AGREEMENT:
+            doubt = "The starts ended at separate maxima of about one height; this is one, and `ends` has them all."
         top, n_runs = np.array([best]), 2 * _FINAL_RUNS
         (values,) = repeated_runs(likelihood, ends[top], _FINAL_RUNS, executor, rng)
     if values.max() == -math.inf:
@@ -153,19 +157,20 @@ def _at_the_top(likelihood: Likelihood, ends: np.ndarray, at_ends: np.ndarray, e
             f"Every search ended where the model fails or the likelihood is zero, as at {where}. Give bounds that keep"
             f" to values that the model takes, use more particles, or give another {spell(start=...)}."
         )
-    return top, values, n_runs
+    return top, values, n_runs, doubt
 
 
-def _doubts(paths: Searched, top: np.ndarray, schedule: Schedule) -> list[str]:
-    more = f"go on from these values, with more {spell('n_iterations')} or more particles."
+def _go_on() -> str:
+    return f"go on from these values, with more {spell('n_iterations')} or more particles."
+
+
+def _unsettled(paths: Searched, top: np.ndarray, schedule: Schedule) -> str | None:
     heights = paths.log_likelihoods[top, schedule.averages_from :]
     if np.isinf(heights).mean() > 0.5:
-        return [f"Most of the last passes left no particle any weight; {more}"]
-    if len(top) == 1 and len(paths.ends) > 1:
-        return [f"Only one of {len(paths.ends)} starts reached this maximum, so there may be a higher one; {more}"]
+        return f"Most of the last passes left no particle any weight; {_go_on()}"
     if heights.shape[1] < 4:
-        return [f"There were too few passes to tell whether the search had settled; {more}"]
+        return f"There were too few passes to tell whether the search had settled; {_go_on()}"
     early, late = (part[np.isfinite(part)] for part in np.array_split(heights, 2, axis=1))
     if len(early) and len(late) and late.mean() - early.mean() > _AGREEMENT + 4 * late.std() * math.sqrt(2 / len(late)):
-        return [f"The likelihood was still rising in the last passes; {more}"]
-    return []
+        return f"The likelihood was still rising in the last passes; {_go_on()}"
+    return None

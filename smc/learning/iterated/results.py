@@ -48,8 +48,9 @@ class IteratedFit(Fit):
             ax = figure.add_subplot(n_rows, n_columns, k + 1)
             ax.plot(np.arange(traces.shape[1]) + (k == 0), traces.T, linewidth=0.9)
             ax.axhline(float(fitted[label]) if k else self.log_likelihood, color="black", linestyle="--", linewidth=0.8)
-            if k and traces.min() > 0 and traces.max() > 20 * traces.min():
+            if k and traces.min() > 0 and traces.max() > 15 * traces.min():
                 ax.set_yscale("log")
+                ax.tick_params(axis="y", which="minor", labelleft=False)
             if not k and np.isfinite(heights).any():  # a poor start would flatten all that follows it
                 low, high = np.nanquantile(heights, [0.08, 1])
                 ax.set_ylim(low - 0.3 * (high - low) - 1, high + 0.1 * (high - low) + 1)

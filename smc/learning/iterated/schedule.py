@@ -2,8 +2,9 @@
 
 A parameter's *reach* is the sd of the sum of its steps over one pass, on its logarithm or logit. With a reach r, and a
 standard error s, a pass closes the share r / s of the way to the maximum; but steps that are larger than s let the
-parameter follow the noise in the data, which biases the others. So the passes first cool every reach from 1, and then
-each search measures s for each parameter, settles the reach at a share of that, and averages its last passes.
+parameter follow the noise in the data, which biases the others. So the passes first cool every reach from 1. Then
+each search finds the principal axes of its swarm, which lie along any ridge of the likelihood; measures s along each;
+settles the reach there at a share of that; and averages its last passes.
 """
 
 from __future__ import annotations
@@ -22,9 +23,9 @@ from smc.learning.space import Space
 from smc.timeline import STAY
 
 _COOLED = 0.1  # the share of the first reach that is left when the widths are measured
-_SETTLED = 0.4  # the last reach, in standard errors
+_SETTLED = 0.3  # the last reach, in standard errors
 _LONGEST_SETTLED = 0.4  # the same, as a share of the first reach
-_COOLING_SHARE, _SETTLING_SHARE = 0.45, 0.1  # of the passes; the rest are averaged
+_WATCHED_FROM, _MEASURED_AT, _AVERAGED_FROM = 0.2, (0.35, 0.5), 0.6  # shares of the passes
 _FALL = 3.0  # of the log-likelihood, at the distance at which a width is measured
 
 
@@ -66,22 +67,37 @@ class Schedule:
         self._cooling = (
             None if tuning.cooling is None else arguments.fraction(_positive(tuning.cooling, "cooling"), "cooling")
         )
-        self.measures_at = int(_COOLING_SHARE * self.length) if self._cooling is None else None
-        settled = (_COOLING_SHARE + _SETTLING_SHARE) if self._cooling is None else 0.9
-        self.averages_from = min(int(settled * self.length), self.length - 1)
+        shares = _MEASURED_AT if self._cooling is None else ()
+        self.measures_at = [max(int(share * self.length), 1) for share in shares]
+        self.watches_from = int(_WATCHED_FROM * self.length)
+        self.averages_from = min(int((_AVERAGED_FROM if self._cooling is None else 0.9) * self.length), self.length - 1)
 
-    def steps(self, number: int, widths: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """At a pass, the sds of the steps before the first row and of those after each row, both `(d,)`."""
-        if self.measures_at is None:
-            reach = self.first * (self._cooling or 1.0) ** (number / max(self.length - 1, 1))
-        elif widths is None:
-            reach = self.first * _COOLED ** (number / max(self.measures_at, 1))
+    def steps(self, number: int, settled: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """At a pass, the steps before the first row and those after each row, as factors `(d, d)` of their covariances.
+
+        `settled` is the latest that `settle` has given.
+        """
+        if self._cooling is not None:
+            reaches = np.diag(self.first * self._cooling ** (number / max(self.length - 1, 1)))
         else:
-            share = min((number + 1 - self.measures_at) / max(self.averages_from - self.measures_at, 1), 1.0)
-            last = np.minimum(_SETTLED * widths, _LONGEST_SETTLED * self.first)
-            reach = (_COOLED * self.first) ** (1 - share) * last**share
-        steps = reach * self._per_step
-        return steps, np.where(self.once, 0.0, steps)
+            reaches = np.diag(self.first * _COOLED ** (number / self.measures_at[0])) if settled is None else settled
+        steps = reaches * self._per_step[:, None]
+        return steps, np.where(self.once[:, None], 0.0, steps)
+
+    def settle(
+        self, log_likelihood: Callable[[np.ndarray], float], free: np.ndarray, cov: np.ndarray, held: int | None
+    ) -> np.ndarray:
+        """Reaches, as the columns of a matrix `(d, d)`, along the principal axes of the swarms' covariance `cov`.
+
+        Those that step once a pass have axes of their own.
+        """
+        axes, moving = np.zeros_like(cov), np.arange(len(free)) != held
+        for group in (moving & self.once, moving & ~self.once):
+            block, scales = np.ix_(group, group), self.first[group]
+            axes[block] = scales[:, None] * np.linalg.eigh(cov[block] / np.outer(scales, scales))[1]
+        widths = widths_along(log_likelihood, free, axes.T[moving])
+        axes[:, moving] *= np.minimum(_SETTLED * widths, _LONGEST_SETTLED)
+        return axes
 
 
 def first_reaches(space: Space, free: np.ndarray) -> np.ndarray:
@@ -89,26 +105,25 @@ def first_reaches(space: Space, free: np.ndarray) -> np.ndarray:
     return np.where(space.bounded | (free == 0), 1.0, 0.5 * abs(free))
 
 
-def axis_widths(
-    log_likelihood: Callable[[np.ndarray], float], free: np.ndarray, reaches: np.ndarray, axes: Iterable[int]
-) -> np.ndarray:
-    """The standard errors along some axes, were the other parameters known, from where the likelihood has fallen.
+def widths_along(log_likelihood: Callable[[np.ndarray], float], free: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The standard errors along lines through `free`, in units of the long steps `axes` `(n, d)` that give the lines.
 
     A normal log-likelihood falls by (distance / width)^2 / 2, on the average of both sides.
     """
     heights = [log_likelihood(free) for _ in range(4)]
     if (top := float(np.median(heights))) == -math.inf:
-        return _COOLED * reaches[list(axes)]
+        return np.full(len(axes), _COOLED)
     wanted, widths = _FALL * max(noise_of(heights), 1.0), []
-    for k in axes:
-        axis, distance = np.eye(len(free))[k], 2 * _COOLED * reaches[k]
+    for axis in axes:
+        distance = 2 * _COOLED
         for _ in range(6):
             falls = [top - log_likelihood(free + side * distance * axis) for side in (-1, 1)]
             fall = min(falls) if max(falls) == math.inf else sum(falls) / 2  # one side may be out of the model's range
-            if wanted / 1.5 < fall < 3 * wanted or (fall < wanted and distance > 2 * reaches[k]):
+            width = distance / math.sqrt(2 * min(max(fall, 0.5), 100 * wanted))
+            if wanted / 1.5 < fall < 5 * wanted or (fall < wanted and distance > 2):
                 break
-            distance *= min(max(math.sqrt(1.3 * wanted / max(fall, 1e-9)), 0.1), 3.0)
-        widths.append(distance / math.sqrt(2 * min(max(fall, 0.5), 3 * wanted)))
+            distance *= min(max(math.sqrt(1.5 * wanted / max(fall, 1e-9)), 0.1), 4.0)
+        widths.append(width)
     return np.array(widths)
 
 

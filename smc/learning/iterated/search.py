@@ -17,7 +17,7 @@ from smc import resampling
 from smc.batch import Executor
 from smc.errors import ImpossibleObservationError, ModelError
 from smc.learning.driving import driver_on
-from smc.learning.iterated.schedule import Schedule, axis_widths
+from smc.learning.iterated.schedule import Schedule
 from smc.learning.iterated.swarm import Swarm
 from smc.learning.iterated.varying import Varying
 from smc.learning.likelihood import Likelihood, new_seed
@@ -39,7 +39,8 @@ class SwarmSearch(Sampler):
     def __post_init__(self) -> None:
         self.n_runs, self._mean = 0, self.start
         self._free = np.repeat(self.start[:, None], self.likelihood.pf.n_particles, axis=1)
-        self._widths: np.ndarray | None = None
+        self._watched: list[tuple[np.ndarray, np.ndarray]] = []  # the means and covariances of some swarms
+        self._settled: np.ndarray | None = None
         self._swarm: Swarm | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -47,21 +48,24 @@ class SwarmSearch(Sampler):
 
     def step(self, warming: bool) -> Draws:
         """A pass that leaves no particle any weight changes nothing, and has the log-likelihood -inf."""
-        if self.n_done == self.schedule.measures_at:
-            self._widths, axes = np.ones(len(self.start)), [k for k in range(len(self.start)) if k != self.held]
-            self._widths[axes] = axis_widths(self._log_likelihood, self._mean, self.schedule.first, axes)
-        before, along = (self._unless_held(steps) for steps in self.schedule.steps(self.n_done, self._widths))
-        free = self._free + before[:, None] * self.rng.standard_normal(self._free.shape)
+        if self.n_done in self.schedule.measures_at and self._watched:
+            means, covs = zip(*self._watched, strict=True)
+            cov = np.mean(covs, axis=0) + np.cov(np.transpose(means), bias=True)
+            self._settled, self._watched = self.schedule.settle(self._log_likelihood, self._mean, cov, self.held), []
+        before, along = (self._unless_held(steps) for steps in self.schedule.steps(self.n_done, self._settled))
+        free = self._free + before @ self.rng.standard_normal(self._free.shape)
         self._swarm = self._swarm or Swarm(self.likelihood.pf, self.varying, free.shape[1])
         self.n_runs, height = self.n_runs + 1, -math.inf
         with contextlib.suppress(ImpossibleObservationError, ModelError):
             free, weights = self._swarm.run(self.likelihood.rows, free, along, new_seed(self.rng))
             self._free = free[:, resampling.systematic(weights, self.rng)]
             self._mean, height = self.start + (free - self.start[:, None]) @ weights, self._swarm.core.log_likelihood
+        if self.schedule.watches_from <= self.n_done < max(self.schedule.measures_at, default=0):
+            self._watched.append((self._mean, np.atleast_2d(np.cov(self._free, bias=True))))
         return {"free": self._mean[None], "log_likelihood": np.array([height])}
 
     def _unless_held(self, steps: np.ndarray) -> np.ndarray:
-        return np.where(np.arange(len(steps)) == self.held, 0.0, steps)
+        return np.where(np.arange(len(steps))[:, None] == self.held, 0.0, steps)
 
     def _log_likelihood(self, free: np.ndarray) -> float:
         self.n_runs += 1

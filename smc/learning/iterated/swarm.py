@@ -2,7 +2,7 @@
 
     propose     x_t ~ f(. | x_{t-1}, theta)
     weigh       by g(y_t | x_t, theta)
-    perturb     theta += a random step with mean 0 and the sd `steps`
+    perturb     theta += a random step with mean 0
     resample    states and parameters together, if the effective sample size is low
 
 The steps are uniform, which is cheaper than normal; only their variance matters.
@@ -17,6 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from smc.compiler import ops
 from smc.compiler.frontend import arrays
 from smc.compiler.ops import Value
 from smc.compiler.runtime.lanes import Lane
@@ -50,13 +51,13 @@ class SwarmRecipe(ParticleRecipe):
         super().__init__(varying.space.model_at(varying.base), n_particles, proposal, compile=own.builder.compile)
         self.builder = KernelBuilder(varying.blank(), compile=own.builder.compile, warn=False)
         self.is_parametric, self._varying = False, varying
-        self.widths = np.zeros(len(varying.space))  # of the uniform steps
+        self.widths = np.zeros((len(varying.space),) * 2)  # the steps are this times draws from -1/2 to 1/2
 
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
         return super().layout(situation, row).reserve("parameters", rows=len(self.widths))
 
     def ports(self, layout: Layout) -> dict[int, np.ndarray]:
-        return {PARAMETERS: self.widths}
+        return {PARAMETERS: self.widths.reshape(-1)}
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
         observed, moves = situation.y_shape is not None, situation.kind != STAY
@@ -75,7 +76,7 @@ class SwarmRecipe(ParticleRecipe):
             ruled_out = [*x, -math.inf]
             *new, log_increment = lane.guard(log_weight > -math.inf, lambda: lane.attempt(child, ruled_out), ruled_out)
             if moves:
-                free = [z + lane.shared(PARAMETERS, k) * (lane.uniform() - 0.5) for k, z in enumerate(free)]
+                free = _perturbed(lane, free)
             for k, value in enumerate([*new, *free, reweighed(lane, log_weight, log_increment)]):
                 lane.write(TARGET, k, value)
 
@@ -88,6 +89,14 @@ class SwarmRecipe(ParticleRecipe):
         return list(support.from_line(arrays.vector(free)))
 
 
+def _perturbed(lane: Lane, free: list[Value]) -> list[Value]:
+    draws, d = [lane.uniform() - 0.5 for _ in free], len(free)
+    return [
+        ops.total([z, *(lane.shared(PARAMETERS, d * i + j) * draw for j, draw in enumerate(draws))])
+        for i, z in enumerate(free)
+    ]
+
+
 class Swarm:
     """Makes passes over the rows, each from a swarm of free points `(d, N)`. It serves one thread."""
 
@@ -98,7 +107,7 @@ class Swarm:
                                ess_threshold=options["ess_threshold"] or 0.5, seed=0)  # fmt: skip
 
     def run(self, rows: Rows, free: np.ndarray, steps: np.ndarray, key: int) -> tuple[np.ndarray, np.ndarray]:
-        """The swarm after the last row, and its weights. `steps` `(d,)` are the sds of each row's perturbations."""
+        """The swarm after the last row, and its weights. Each row's steps have the covariance `steps @ steps.T`."""
         core, self._recipe.widths[:] = self.core, math.sqrt(12) * steps
         core.set_state(FilterState(key, warned=True))
         runner = core.start(past_row(rows, 0))
@@ -173,7 +182,7 @@ class _Trial:
         plain.set_state(FilterState(0, warned=True))
         expected = _log_likelihood(lambda: plain.advance(self._rows, plain.new_reports(self._rows)), plain)
         try:
-            found = _log_likelihood(lambda: swarm.run(self._rows, free[:, None], 0 * free, 0), swarm.core)
+            found = _log_likelihood(lambda: swarm.run(self._rows, free[:, None], np.diag(0 * free), 0), swarm.core)
         except SMCError as error:
             return str(error)
         if swarm.core.runner and plain.runner and swarm.core.runner.in_python and not plain.runner.in_python:

@@ -19,7 +19,7 @@ from smc.filters.base import Filter, checked_filter
 from smc.filters.particle import ParticleFilter
 from smc.learning.driving import each
 from smc.learning.iterated.fitting import check_start
-from smc.learning.iterated.schedule import Schedule, Tuning, axis_widths, first_reaches
+from smc.learning.iterated.schedule import Schedule, Tuning, first_reaches, widths_along
 from smc.learning.iterated.search import SwarmSearch, run_alone
 from smc.learning.iterated.swarm import checked_varying
 from smc.learning.iterated.varying import Varying
@@ -148,8 +148,11 @@ class _Profiler:
         """The free values, either side, at which the profile is `fall` below its top, or else the farthest tried."""
         likelihood, centre = self._likelihood, self._start[self._held]
         first = first_reaches(likelihood.space, self._start)
-        (width,) = axis_widths(lambda free: likelihood(likelihood.space.support.from_line(free), new_seed(self._rng)),
-                               self._start, first, [self._held])  # fmt: skip
+
+        def log_likelihood(free: np.ndarray) -> float:
+            return likelihood(likelihood.space.support.from_line(free), new_seed(self._rng))
+
+        width = first[self._held] * widths_along(log_likelihood, self._start, np.diag(first)[[self._held]])[0]
         farthest = _FARTHEST * first[self._held] if likelihood.space.bounded[self._held] else 1000 * width
         distance = min(1.3 * width * math.sqrt(2 * fall), farthest / 2)
         self.add(centre + distance * np.array([-1, -0.4, 0.4, 1]))
