@@ -1,6 +1,6 @@
 """The Monte Carlo adjusted profile (Ionides, Breto, Park, Smith and King, 2017).
 
-The points are smoothed by local quadratics, on the parameter's logarithm or logit. Near its top the profile is
+The points are smoothed by local polynomials, on the parameter's logarithm or logit. Near its top the profile is
 -a (x - x0)^2, and the scatter of the points gives x0 a Monte Carlo error m. The interval holds all values at which the
 smooth profile is within
 
@@ -82,7 +82,7 @@ class Profile:
         grid = np.linspace(x[0], x[-1], _GRID)
         curve = _local_fits(x, grid, span)[:, 0] @ heights
         top = int(curve.argmax())
-        _, slope, bend = _local_fits(x, grid[[top]], _SPANS[0])[0]
+        slope, bend = _local_fits(x, grid[[top]], span)[0, 1], _local_fits(x, grid[[top]], _SPANS[0], 2)[0, 2]
         sharpness, error = -float(bend @ heights), 0.0
         if self.errors[near].any() and 0 < top < _GRID - 1 and sharpness > 0:
             error = scatter * float(np.linalg.norm(slope)) / (2 * sharpness)
@@ -156,15 +156,19 @@ class Profile:
         return "\n".join([heading, *self._notes])
 
 
-def _local_fits(x: np.ndarray, places: np.ndarray, span: float) -> np.ndarray:
-    """`(places, 3, n)`: what turns the heights into a quadratic's coefficients about each place (Cleveland, 1979)."""
+def _local_fits(x: np.ndarray, places: np.ndarray, span: float, degree: int = 3) -> np.ndarray:
+    """`(places, terms, n)`: what turns the heights into a polynomial's coefficients about each place (Cleveland, 1979).
+
+    A quadratic would flatten the steep side of a skewed profile, so it serves only where the points are few.
+    """
     distances = np.sort(abs(np.unique(x) - places[:, None]))
     count = min(max(math.ceil(span * distances.shape[1]), FEWEST_POINTS), distances.shape[1])
     radii = 1.05 * distances[:, [count - 1]]
     offsets = (x - places[:, None]) / radii
     roots = np.maximum(1 - abs(offsets) ** 3, 0.0) ** 1.5  # of the tricube weights
-    solvers = np.linalg.pinv(roots[..., None] * offsets[..., None] ** np.arange(3))
-    return solvers * roots[:, None] / (radii ** np.arange(3))[..., None]
+    powers = np.arange(1 + (degree if count >= 2 * FEWEST_POINTS else 2))
+    solvers = np.linalg.pinv(roots[..., None] * offsets[..., None] ** powers)
+    return solvers * roots[:, None] / (radii**powers)[..., None]
 
 
 def _best_span(x: np.ndarray, heights: np.ndarray) -> tuple[float, float]:
