@@ -119,7 +119,7 @@ FILTERS = {
 }
 OPTIONS = {
     **{name: {"proposal": name} for name in ("guided", "extended", "unscented", "prior", "enumerate")},
-    **{name: {name: True} for name in ("auxiliary", "diagnostics")},
+    **{name: {name: True} for name in ("auxiliary", "diagnostics", "quasi")},
     **{name: {"move": getattr(smc, name)()} for name in ("Metropolis", "Hamiltonian", "Gibbs", "Jitter")},
 }
 

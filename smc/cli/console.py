@@ -13,7 +13,8 @@ from pathlib import Path
 from smc.io.options import HELP
 
 _NOT_THE_USERS = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
-_NAMED_ALIKE = {*HELP, "auxiliary", "diagnostics", "ess_threshold", "max_evaluations", "mcmc_steps", "method"}
+_NAMED_ALIKE = {*HELP, "auxiliary", "diagnostics", "ess_threshold", "max_evaluations", "mcmc_steps", "method",
+                "quasi"}  # fmt: skip
 _NAMED_ALIKE |= {"proposal", "resampling", "resume_from", "threads"}
 _FLAGS = {name: f"--{name.replace('_', '-')}" for name in _NAMED_ALIKE} | {
     "n_particles": "-n",

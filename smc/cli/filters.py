@@ -28,6 +28,7 @@ def build_filter(model: Any, flags: FilterFlags) -> Any:
         "n_particles": flags.n_particles,
         "proposal": flags.proposal,
         "auxiliary": flags.auxiliary or None,
+        "quasi": flags.quasi or None,
         "resampling": flags.resampling,
         "ess_threshold": flags.ess_threshold,
         "move": _move(flags),
@@ -50,7 +51,8 @@ def build_filter(model: Any, flags: FilterFlags) -> Any:
 def _best_kind(model: Any, given: dict[str, Any]) -> str:
     """The filter that leaves the least to chance, among those that can do what the flags ask."""
     if isinstance(model, smc.SwitchingLinear | smc.ConditionallyLinear):
-        plain = "auxiliary" in given or given.get("proposal") in ("bootstrap", "guided", "extended", "unscented")
+        on_points = given.get("proposal") in ("bootstrap", "guided", "extended", "unscented")
+        plain = on_points or "auxiliary" in given or "quasi" in given
         moves_states = "move" in given and not isinstance(given["move"], smc.Gibbs)
         return "particle" if plain or moves_states else "rao-blackwell"
     if not isinstance(model, smc.LinearGaussian):

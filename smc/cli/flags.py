@@ -81,6 +81,9 @@ class FilterFlags:
     auxiliary: Annotated[
         bool, flag("--auxiliary", panel=_FILTER, help="Resample with a look at the next observation.")
     ] = False
+    quasi: Annotated[
+        bool, flag("--quasi", panel=_FILTER, help="Spread the noise evenly: far less error with few states.")
+    ] = False
     resampling: Annotated[
         str | None,
         flag("--resampling", metavar="NAME", panel=_FILTER,

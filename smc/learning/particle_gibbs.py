@@ -34,6 +34,7 @@ _CREEPING = 0.02  # an iteration's move, as a share of the posterior's rough sta
 _HARMLESS = {  # the default of each option, and the value that the conditional filter has
     "proposal": ("bootstrap",),
     "auxiliary": (False,),
+    "quasi": (False,),
     "move": (None,),
     "resampling": ("systematic", "multinomial"),
     "ess_threshold": (0.5, 1),

@@ -30,14 +30,19 @@ class RaoBlackwellFilter(Filter):
 
     def __init__(self, model: Any, n_particles: int = 1000, *, proposal: str = "optimal",
                  resampling: str = "systematic", ess_threshold: float = 0.5, auxiliary: bool = False,
-                 move: Any = None, diagnostics: bool = False, seed: Any = None, threads: int | None = None,
-                 compile: bool = True) -> None:  # fmt: skip
+                 move: Any = None, diagnostics: bool = False, quasi: bool = False, seed: Any = None,
+                 threads: int | None = None, compile: bool = True) -> None:  # fmt: skip
         n = checked_count(n_particles)
         arguments.choice(proposal, "proposal", ["optimal", "prior", "enumerate"])
         if auxiliary:
             raise UnsupportedError(
                 f"{spell(auxiliary=True)} is for ParticleFilter; here {spell(proposal='enumerate')} weighs the next "
                 "observation before it picks the particles to keep."
+            )
+        if quasi:
+            raise UnsupportedError(
+                f"{spell(quasi=True)} is for ParticleFilter, whose particles are points that can be put in order; with"
+                f" modes, {spell(proposal='enumerate')} leaves even less to chance."
             )
         shared: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "threads": threads}
         options = {"n_particles": n, "proposal": proposal, "move": move, "diagnostics": diagnostics, "compile": compile}
