@@ -13,6 +13,8 @@ from jax.scipy.stats import norm
 
 from benchmarks import constants as c
 
+jax.config.update("jax_enable_x64", True)  # for all threads; `seeded` turns it off for float32
+
 
 def _constant(array):
     """In the precision in use. JAX would keep a NumPy array in the one in which it first met it."""

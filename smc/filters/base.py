@@ -49,8 +49,8 @@ class Filter:
     for the model and the seed; copies are built from these. A subclass of such a kind may take what it likes.
     """
 
-    resampling, ess_threshold, proposal, auxiliary, move, threads = map(
-        _option, ("resampling", "ess_threshold", "proposal", "auxiliary", "move", "threads")
+    resampling, ess_threshold, proposal, auxiliary, quasi, move, threads = map(
+        _option, ("resampling", "ess_threshold", "proposal", "auxiliary", "quasi", "move", "threads")
     )
 
     def __init__(self, recipe: Recipe, options: dict[str, Any], *, resampling: str = "systematic",

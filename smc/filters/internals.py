@@ -179,7 +179,7 @@ class FilterInternals(FilterCore):
             message = self.note_collapse(ess[collapsed[0]], rows.position(collapsed[0]).index)
             remarks.append(message + (f" It happened at {len(collapsed):,} steps." if len(collapsed) > 1 else ""))
         remarks += [self.alarm] if self.alarm and len(rows) else []
-        if self.options.get("diagnostics") is False:
+        if self.options.get("diagnostics") is False and not (self.options.get("quasi") or layout.fewest):
             remarks.append(f"For standard errors and predictive checks, give the filter {spell(diagnostics=True)}.")
         return Result(
             columns.pop("mean"),
