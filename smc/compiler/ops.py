@@ -11,7 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from smc.compiler.ir.tape import Symbol
+from smc.compiler.ir.operations import Op
+from smc.compiler.ir.symbol import Symbol
 
 Value: TypeAlias = Any  # a Symbol, a float, or an array with an entry for each particle
 
@@ -23,8 +24,8 @@ def where(test: Value, a: Value, b: Value) -> Value:
         if a is b:
             return a
         if is_logical(a) and is_logical(b):
-            return tape.emit("select", (tape.truth(test), tape.truth(a), tape.truth(b)), logical=True)
-        return tape.emit("select", (tape.truth(test), tape.number(a), tape.number(b)))
+            return tape.emit(Op.SELECT, (tape.truth(test), tape.truth(a), tape.truth(b)))
+        return tape.emit(Op.SELECT, (tape.truth(test), tape.number(a), tape.number(b)))
     return np.where(test, a, b) if isinstance(test, np.ndarray) else (a if test else b)
 
 
@@ -49,14 +50,14 @@ def total(terms: Iterable[Value]) -> Value:
 def reciprocal(x: Value) -> Value:
     """`1 / x`, without a division where `x` is an exponential."""
     if type(x) is Symbol:
-        power = x.operand_of("exp")
-        return 1.0 / x if power is None else x.tape.apply("exp", -power)
+        power = x.operand_of(Op.EXP)
+        return 1.0 / x if power is None else x.tape.apply(Op.EXP, -power)
     return np.divide(1.0, x)
 
 
 def is_exponential(x: Value) -> bool:
     """Whether `x` is known to be positive without looking at it."""
-    return type(x) is Symbol and x.operand_of("exp") is not None
+    return type(x) is Symbol and x.operand_of(Op.EXP) is not None
 
 
 def is_finite(x: Value) -> Value:
@@ -71,7 +72,7 @@ def wrap(angle: Value) -> Value:
 
 def log_gamma(x: Value) -> Value:
     if type(x) is Symbol:
-        return x.tape.apply("lgamma", x)
+        return x.tape.apply(Op.GAMMALN, x)
     from scipy.special import gammaln
 
     return gammaln(x)

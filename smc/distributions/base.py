@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +11,15 @@ from smc.compiler.frontend import arrays
 from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value
 from smc.distributions.internals import DistributionInternals
-from smc.errors import ArgumentError, DataError, ParameterError, UnsupportedError
+from smc.errors import ArgumentError, DataError, ParameterError
 
 
 class Distribution:
-    """A distribution over one whole value: a scalar, or a vector of `size` components."""
+    """A distribution over one whole value: a scalar, or a vector of `size` components.
+
+    For one of your own, subclass it and write `logpdf(self, value)`, `sample(self, rng, size=None)` or both. They are
+    compiled as a model's methods are.
+    """
 
     # Nothing here relies on `__init__`, or on a plainly named attribute: those are a subclass's own.
     _names: tuple[str, ...] = ()  # the attributes that `repr` shows
@@ -25,11 +29,21 @@ class Distribution:
     def internals(self) -> DistributionInternals:
         """All that algorithms use of a distribution. It is no part of the public interface."""
         if self._internals is None:
-            raise UnsupportedError(f"{type(self).__name__} is not one of smc.distributions, so a filter cannot use it")
+            from smc.distributions.own import Own  # which is built on the other distributions
+
+            return Own(self)
         return self._internals
+
+    def _is_built_in(self) -> bool:
+        """Whether it is one of the library's, or a subclass of one."""
+        return self._internals is not None
 
     def sample(self, rng: Any = None, size: int | tuple[int, ...] | None = None) -> Any:
         """Draws from a NumPy generator or a seed: one value or, for `size=n`, shape `(n,)` or `(n, d)`."""
+        if (source := getattr(rng, "source", None)) is not None:  # called by a user's own `sample`, in a filter
+            shape = np.empty(() if size is None else size, bool).shape
+            draws = arrays.vector([v for _ in np.ndindex(shape) for v in self.internals.draw(source)])
+            return draws.reshape(shape if self.internals.scalar else (*shape, -1))[()]
         try:
             generator, shape = np.random.default_rng(rng), np.empty(() if size is None else size, bool).shape
         except (TypeError, ValueError) as error:
@@ -41,7 +55,9 @@ class Distribution:
     def logpdf(self, value: Any) -> Any:
         """The log density (or mass), summed over components. Leading axes of `value` hold several values."""
         if arrays.holds_symbols(value):
-            components = np.array(value, dtype=object).ravel().tolist()
+            components = arrays.vector(arrays.objects(value).ravel().tolist()).tolist()
+            if self.internals.scalar and np.ndim(value):
+                return arrays.mapped(self.logpdf, value)
             self._check_size(len(components))
             return self.internals.log_density(components)
         value = np.asarray(value, float)
@@ -73,6 +89,20 @@ class Direct(Distribution, DistributionInternals):
         return _as_call(self, self.shown)
 
 
+CONVERTERS: list[Callable[[Any], Distribution | None]] = []  # for what may stand for a distribution
+
+
+def as_distribution(value: object) -> Distribution | None:
+    """`value` as algorithms can use it, if it is a distribution of the library's, of a user's, or of SciPy's."""
+    if not isinstance(value, Distribution):
+        return next((found for convert in CONVERTERS if (found := convert(value)) is not None), None)
+    if type(value).logpdf is Distribution.logpdf and type(value).sample is Distribution.sample:
+        return value
+    from smc.distributions.own import Own
+
+    return Own(value)
+
+
 def _as_call(distribution: Distribution, names: Sequence[str]) -> str:
     values = (getattr(distribution, name) for name in names)
     shown = (repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value) for value in values)
@@ -88,7 +118,7 @@ def parameter(value: Value, owner: Distribution, name: str) -> Value:
     try:
         if value is None or isinstance(value, str):
             raise TypeError
-        array = np.array(value, dtype=object if arrays.holds_symbols(value) else float)
+        array = arrays.objects(value).copy() if arrays.holds_symbols(value) else np.array(value, float)
     except (TypeError, ValueError):
         raise ParameterError(f"{type(owner).__name__}'s {name} must be a number or a vector; got {value!r}") from None
     if array.size == 0 or array.size != max(array.shape, default=1):
@@ -98,6 +128,8 @@ def parameter(value: Value, owner: Distribution, name: str) -> Value:
         )
     if array.dtype == object and any(isinstance(item, list | tuple | np.ndarray) for item in array.flat):
         raise ParameterError(f"{type(owner).__name__}'s {name} mixes numbers and vectors; give one flat list")
+    if array.dtype == object:
+        array = np.asarray(arrays.vector(array.ravel().tolist())).reshape(array.shape)
     return array.item() if array.ndim == 0 else array.ravel()
 
 

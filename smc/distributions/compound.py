@@ -14,16 +14,17 @@ from numpy.typing import ArrayLike
 from smc.compiler import ops
 from smc.compiler.ops import Value, where
 from smc.compiler.runtime.lanes import Source
-from smc.distributions.base import Distribution, components, parameter
+from smc.distributions.base import Distribution, as_distribution, components, parameter
 from smc.distributions.discrete import Categorical, probabilities
 from smc.distributions.internals import DistributionInternals, Flags, Moments
 from smc.errors import ParameterError
 
 
 def _distributions(parts: object, owner: str) -> list[Distribution]:
-    if not isinstance(parts, list | tuple) or not parts or not all(isinstance(p, Distribution) for p in parts):
+    found = [as_distribution(part) for part in parts] if isinstance(parts, list | tuple) else []
+    if not found or any(part is None for part in found):
         raise ParameterError(f"{owner}'s parts must be one or more distributions from smc.distributions; got {parts!r}")
-    return list(parts)
+    return [part for part in found if part is not None]
 
 
 class Independent(Distribution):

@@ -13,7 +13,7 @@ from smc.compiler.runtime.lanes import Source
 from smc.distributions.elementwise import Elementwise
 from smc.distributions.saddle_point import log_binomial, log_poisson, real_remainder
 from smc.distributions.samplers import log_of_gamma
-from smc.distributions.special import log_normal_density, log_rising, point_mass, times_log
+from smc.distributions.special import log_gamma, log_normal_density, log_rising, point_mass, times_log
 
 _TINY, _BELOW_ONE = 2.0**-1022, 1 - 2.0**-53  # draws are held within these, where their own density is finite
 _WIDEST_T = 5.0  # the scale beyond which a wrapped Student's t counts as no wider; it is all but uniform
@@ -183,6 +183,30 @@ class Gamma(_Positive):
 
     def _mean_and_variance(self, shape: Value, rate: Value) -> tuple[Value, Value]:
         return shape / rate, shape / (rate * rate)
+
+
+class Weibull(_Positive):
+    """Lifetimes with `P(X > x) = exp(-(x / scale) ** shape)`."""
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
+        super().__init__(shape=shape, scale=scale)
+
+    def _check(self, shape: Value, scale: Value) -> None:
+        self._positive(shape, "shape")
+        self._positive(scale, "scale")
+
+    def _draw_one(self, source: Source, shape: Value, scale: Value) -> Value:
+        return np.maximum(np.exp(np.log(-np.log(source.uniform())) / shape) * scale, _TINY)
+
+    def _log_density(self, value: Value, shape: Value, scale: Value) -> Value:
+        log = np.log(value / scale)
+        density = np.log(shape / scale) + times_log(shape - 1.0, log) - np.exp(shape * log)
+        return where((value < 0.0) | (value == math.inf), -math.inf, density)
+
+    def _mean_and_variance(self, shape: Value, scale: Value) -> tuple[Value, Value]:
+        first, second = log_gamma(1.0 + 1.0 / shape), log_gamma(1.0 + 2.0 / shape)
+        mean = scale * np.exp(first)
+        return mean, mean * mean * np.expm1(second - 2.0 * first)
 
 
 class Beta(Elementwise):

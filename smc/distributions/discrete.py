@@ -20,12 +20,15 @@ from smc.distributions.samplers import binomial, log_of_gamma, poisson
 from smc.errors import ParameterError
 
 
-def _if_count(value: Value, density: Value, most: Value = 1e300) -> Value:
+def if_count(value: Value, density: Value, most: Value = 1e300) -> Value:
     return where((value >= 0.0) & (value <= most) & (np.floor(value) == value), density, -math.inf)
 
 
 class _Count(Elementwise):
     _is_count = True
+
+    def _trials(self, n: Value) -> None:
+        self._require((n >= 0.0) & (n < math.inf) & (np.floor(n) == n), n, "n must be a whole number, not negative")
 
     def _probability(self, p: Value) -> None:
         self._require((p >= 0.0) & (p <= 1.0), p, "p must lie between 0 and 1")
@@ -63,14 +66,14 @@ class Binomial(_Count):
         super().__init__(n=n, p=p)
 
     def _check(self, n: Value, p: Value) -> None:
-        self._require((n >= 0.0) & (n < math.inf) & (np.floor(n) == n), n, "n must be a whole number, not negative")
+        self._trials(n)
         self._probability(p)
 
     def _draw_one(self, source: Source, n: Value, p: Value) -> Value:
         return binomial(source, n, p)
 
     def _log_density(self, value: Value, n: Value, p: Value) -> Value:
-        return _if_count(value, log_binomial(value, n - value, p, np.log(p), 1.0 - p, np.log1p(-p)), n)
+        return if_count(value, log_binomial(value, n - value, p, np.log(p), 1.0 - p, np.log1p(-p)), n)
 
     def _mean_and_variance(self, n: Value, p: Value) -> tuple[Value, Value]:
         return n * p, n * p * (1.0 - p)
@@ -92,7 +95,7 @@ class Poisson(_Count):
         return poisson(source, rate)
 
     def _log_density(self, value: Value, rate: Value) -> Value:
-        return _if_count(value, log_poisson(value, rate, np.log(rate)))
+        return if_count(value, log_poisson(value, rate, np.log(rate)))
 
     def _mean_and_variance(self, rate: Value) -> tuple[Value, Value]:
         return rate, rate
@@ -117,10 +120,41 @@ class NegativeBinomial(_Count):
         p, log_p = mean * ops.reciprocal(whole), np.log(mean) - np.log(whole)
         q, log_q = dispersion * ops.reciprocal(whole), np.log(dispersion) - np.log(whole)
         last = np.log(dispersion) - np.log(value + dispersion)
-        return _if_count(value, log_binomial(value, dispersion, p, log_p, q, log_q, real_remainder) + last)
+        return if_count(value, log_binomial(value, dispersion, p, log_p, q, log_q, real_remainder) + last)
 
     def _mean_and_variance(self, mean: Value, dispersion: Value) -> tuple[Value, Value]:
         return mean, mean + mean * mean / dispersion
+
+
+class BetaBinomial(_Count):
+    """The successes in `n` trials whose common probability is drawn from `Beta(a, b)`."""
+
+    def __init__(self, n: ArrayLike, a: ArrayLike, b: ArrayLike) -> None:
+        super().__init__(n=n, a=a, b=b)
+
+    def _check(self, n: Value, a: Value, b: Value) -> None:
+        self._trials(n)
+        self._positive(a, "a")
+        self._positive(b, "b")
+
+    def _draw_one(self, source: Source, n: Value, a: Value, b: Value) -> Value:
+        return binomial(source, n, 1.0 / (1.0 + np.exp(log_of_gamma(source, b) - log_of_gamma(source, a))))
+
+    def _log_density(self, value: Value, n: Value, a: Value, b: Value) -> Value:
+        """Likelihood times prior over posterior, at the posterior's mean, where none of the three is far out."""
+        hits, misses = value + a, (n - value) + b
+        p, q = hits / (hits + misses), misses / (hits + misses)
+        chances = p, np.log(p), q, np.log(q)
+        prior, posterior = (
+            log_binomial(s, t, *chances, real_remainder) + np.log(s * t / (s + t)) for s, t in ((a, b), (hits, misses))
+        )
+        return if_count(value, log_binomial(value, n - value, *chances) + prior - posterior, n)
+
+    def _mean_and_variance(self, n: Value, a: Value, b: Value) -> tuple[Value, Value]:
+        return n * a / (a + b), n * a * b * (a + b + n) / ((a + b) ** 2 * (a + b + 1.0))
+
+    def _support(self, n: Value, a: Value, b: Value) -> tuple[Value, Value]:
+        return 0.0, n
 
 
 class Categorical(Distribution):
@@ -147,7 +181,7 @@ class _CategoricalInternals(DistributionInternals):
         return [ops.total(where(u > end, 1.0, 0.0) for end in ends[:-1])]
 
     def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
-        density = _if_count(values[0], np.log(ops.choose(values[0], self.shares)), len(self.shares) - 1.0)
+        density = if_count(values[0], np.log(ops.choose(values[0], self.shares)), len(self.shares) - 1.0)
         return density if present is None else where(present[0], density, 0.0)
 
     def moments(self) -> Moments:

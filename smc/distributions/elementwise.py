@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,9 @@ from smc.compiler.runtime.lanes import Source
 from smc.distributions.base import Distribution, components, parameter
 from smc.distributions.internals import DistributionInternals, Flags, Moments, count
 from smc.errors import NotFiniteError, ParameterError
+
+if TYPE_CHECKING:
+    from smc.distributions.tails import Tails
 
 
 class Elementwise(Distribution, ABC):
@@ -58,6 +62,22 @@ class Elementwise(Distribution, ABC):
         columns = [components(value) for value in self._values]
         return list(zip(*(c * self.size if len(c) == 1 else c for c in columns), strict=True))
 
+    def _is_built_in(self) -> bool:
+        return True
+
+    def _is_like(self, other: Distribution) -> bool:
+        """Whether the two differ only in their parameters' values."""
+        return type(other) is type(self) and (other.size, other._scalar) == (self.size, self._scalar)
+
+    def _chosen(self, test: Value, other: Self) -> Self:
+        """This where `test` holds, and elsewhere `other`, which is like it."""
+        made = copy.copy(self)
+        pairs = zip(self._values, other._values, strict=True)
+        made._values = [parameter(arrays.mapped(ops.where, test, a, b), self, "") for a, b in pairs]
+        made._traced = True
+        vars(made).update(zip(self._names, made._values, strict=True))
+        return made
+
     def _require(self, ok: Value, value: Value, rule: str, error: type[Exception] = ParameterError) -> None:
         if ok is not True:
             ops.require(ok, value, error, f"{type(self).__name__}'s {rule}; got {{value}}")
@@ -90,6 +110,14 @@ class Elementwise(Distribution, ABC):
     def _is_point(self, *parameters: Any, **_: Any) -> Value:
         """Whether all the mass lies on one point, although the component is not a count."""
         return False
+
+    def _is_atom(self, value: Value | None, *parameters: Any, **_: Any) -> Value:
+        """Whether `value`, or with None any value, has a mass of its own, although the component is not a count."""
+        return self._is_point(*parameters)
+
+    def _own_tails(self) -> Tails | None:
+        """For a family that is not in `tails.TAILS`."""
+        return None
 
     def _log_wrapped_density(self, value: Value, *parameters: Any, **_: Any) -> Value:
         """The log of the density summed over all turns of the circle."""
@@ -133,15 +161,16 @@ class _ElementwiseInternals(DistributionInternals):
         means, variances = zip(*(self._family._mean_and_variance(*part) for part in self._family._parts()), strict=True)
         return list(means), [[v if i == j else 0.0 for j in range(self.size)] for i, v in enumerate(variances)]
 
-    def _points(self) -> list[Value]:
-        return [self._family._is_point(*part) for part in self._family._parts()]
-
     @property
     def singular(self) -> Value:
-        return functools.reduce(operator.or_, self._points())
+        return functools.reduce(operator.or_, [self._family._is_point(*part) for part in self._family._parts()])
+
+    @property
+    def has_atoms(self) -> Value:
+        return functools.reduce(operator.or_, [self._family._is_atom(None, *part) for part in self._family._parts()])
 
     def flat_directions(self, values: Sequence[Value], angles: Flags = None) -> Value:
-        return count(self._points())
+        return count([self._family._is_atom(v, *part) for v, part in zip(values, self._family._parts(), strict=True)])
 
     @property
     def discrete(self) -> list[bool]:

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from smc.compiler import ops
-from smc.compiler.ir.tape import VARYING, Symbol
+from smc.compiler.ir.operations import VARYING
+from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value, where
 
 HALF_LOG_TAU = 0.5 * math.log(math.tau)

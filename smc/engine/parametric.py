@@ -90,7 +90,7 @@ class _SymbolicBuilder(KernelBuilder):
         def with_symbols(lane: TracedLane, model: BaseModel, step: Step) -> None:
             set_attributes(model, {name: lane.shared(PARAMETERS, k) for k, name in enumerate(self._names)})
             body(lane, model, step)
-            if len(lane.tape.nodes) > _MOST_OPERATIONS:
+            if lane.tape.size > _MOST_OPERATIONS:
                 raise _NeedsNumbers
 
         kernel = super().build(with_symbols, situation)

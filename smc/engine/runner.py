@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smc import arguments
+from smc.compiler.frontend.outside import Watch
 from smc.compiler.runtime import native
 from smc.compiler.runtime.frame import BLOCK, address, allocate, bind, padded
 from smc.compiler.runtime.interpreter import PythonKernel
@@ -51,6 +52,7 @@ class Runner:
         check_cloud_fits(layout.capacity, layout.n_rows, n_clouds, layout.n_scratch)
         self.layout, self._scheme = layout, scheme
         self.programs: dict[tuple[Any, ...], Program] = {}
+        self.watches: list[Watch] = []  # on the globals and arrays that the programs' numbers came from
         self.report_width = layout.notes_column + layout.n_notes
         n_blocks = -(-layout.capacity // BLOCK)
         self._threads = max(1, min(threads, n_blocks) if threads else min(arguments.cores(), n_blocks // 8))
@@ -146,7 +148,14 @@ class Runner:
             except Exception as error:
                 return Program(Plan([Apply(_raising(error))]), self._scheme, self.layout.n_rows)
             program = self.programs[fields] = Program(plan, self._scheme, self.layout.n_rows)
+            self.watches = [kernel.watch for one in self.programs.values() for kernel in one.kernels if kernel.watch]
         return program
+
+    def refresh(self) -> None:
+        """Drop the programs if the user has since changed something that went into them, such as a map."""
+        if any(watch.has_changed() for watch in self.watches):
+            self.programs.clear()
+            self.watches = []
 
     def run(self, table: np.ndarray, plans: np.ndarray, start: int, stop: int, reports: np.ndarray,
             record: Record | None, programs: Sequence[Program]) -> None:  # fmt: skip
@@ -171,6 +180,8 @@ class Runner:
 
     def run_one(self, rows: Sequence[PastRow]) -> np.ndarray:
         """Run the last of `rows`, and give its report."""
+        if self.watches:
+            self.refresh()
         programs, k = [], -1
         for fields, row in rows:
             k += 1

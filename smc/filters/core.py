@@ -259,6 +259,7 @@ class FilterCore:
                  progress: Any = None) -> None:  # fmt: skip
         """Run rows that follow on from this filter's position, filling `reports` and `record` from their starts."""
         runner, earlier = self.start(past_row(rows, 0)), self.recent[-self.lag :] if self.lag else ()
+        runner.refresh()
         table, used = _prefixed(rows.table, earlier), np.flatnonzero(np.bincount(rows.kinds)).tolist()
         programs = [runner.program(rows.situations[kind]) for kind in used] + [runner.program(f) for f, _ in earlier]
         addresses = np.zeros(len(rows.situations), np.int64)

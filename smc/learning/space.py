@@ -13,6 +13,7 @@ import numpy as np
 
 from smc.compiler.ops import Value
 from smc.distributions import Distribution
+from smc.distributions.base import as_distribution
 from smc.errors import ArgumentError, FieldError, ModelError, UnsupportedError, spell, suggestion
 from smc.mcmc.chains import components
 from smc.mcmc.support import Support
@@ -102,8 +103,8 @@ class Prior:
                  needs_start: bool = True) -> None:  # fmt: skip
         if not isinstance(prior, Mapping) or not prior:
             raise ArgumentError(f"prior must be a dict such as {{'rho': Uniform(-1, 1)}}; got {prior!r:.80}.")
-        self._parts = dict(prior)
-        ends = {name: _ends_of_prior(name, part) for name, part in prior.items()}
+        self._parts = {name: as_distribution(part) or part for name, part in prior.items()}
+        ends = {name: _ends_of_prior(name, part) for name, part in self._parts.items()}
         self.space = Space(ends, model, build, start, needs_start=needs_start)
 
     def log_density(self, point: np.ndarray) -> float:
@@ -156,7 +157,8 @@ def _ends_of_pair(name: str, pair: Any) -> tuple[Any, Any]:
 def _ends_of_prior(name: str, part: Any) -> tuple[Any, Any]:
     if not isinstance(part, Distribution):
         raise ArgumentError(
-            f"The prior of {name} must be a distribution from smc.distributions, such as Uniform(0, 1);"
+            f"The prior of {name} must be a distribution from smc.distributions or scipy.stats,"
+            " such as Uniform(0, 1);"
             f" got {part!r:.80}."
         )
     if any(part.internals.discrete) or np.any(part.internals.singular):

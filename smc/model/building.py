@@ -1,25 +1,28 @@
 """Turns bodies that call a model into kernels, by the fastest way that the model's code allows.
 
-1. Traced as it is, or else as adapted by `compiler.adapting`.
-2. If it needs plain values of `step` (`if step.index < 5`, `expm(A * step.dt)`): traced again for each new value.
-3. Otherwise in Python, particle by particle, with one warning.
+1. Traced and compiled.
+2. If it needs plain values of `step` (`x[: step.index]`, `expm(A * step.dt)`): traced again for each new value.
+3. If it calls a function that has no compiled form: traced, and run on whole NumPy arrays, with one warning.
+4. Otherwise in Python, particle by particle, with one warning.
 """
 
 from __future__ import annotations
 
 import functools
 import linecache
-import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from smc.compiler.frontend.adapting import adapt
-from smc.compiler.ir.tape import Untraceable, is_users
+from smc.compiler.frontend.adapting import adapt, with_tables
+from smc.compiler.frontend.outside import Watch
+from smc.compiler.frontend.statements import locate
+from smc.compiler.ir.tape import Untraceable
+from smc.compiler.runtime.building import traced_kernel
 from smc.compiler.runtime.interpreter import PythonKernel, PythonLane, interpret
-from smc.compiler.runtime.kernel import Kernel, from_trace, trace
+from smc.compiler.runtime.kernel import Kernel
 from smc.compiler.runtime.lanes import TracedLane
 from smc.errors import ModelError, SlowModelWarning, SMCError, in_context
 from smc.model.base import BaseModel
@@ -29,7 +32,7 @@ from smc.timeline import Situation
 ModelBody = Callable[[Any, Any, Step], None]  # (lane, model, step); it must use this model, and no other reference
 
 _MOST_REMEMBERED = 256
-_repeatable: set[int] = set()  # kernels whose tracing has been seen to give the same numbers twice
+_BY_PARTICLE, _BY_ARRAYS = "in plain Python, far slower", "on NumPy arrays, slower than compiled"
 
 
 class KernelBuilder:
@@ -37,10 +40,8 @@ class KernelBuilder:
 
     def __init__(self, model: BaseModel, *, compile: bool = True, warn: bool = True) -> None:
         self.model, self.compile, self.warn = model, compile, warn
-
-    @functools.cached_property
-    def _adapted(self) -> BaseModel:
-        return adapt(self.model)
+        self._adapted: BaseModel | None = None
+        self._watches: list[Watch] = []  # on what has been read through that copy
 
     def build(self, body: ModelBody, situation: Situation) -> Kernel:
         """The kernel that runs `body` on rows of this situation, which it sees through the port `step.ROW`."""
@@ -53,33 +54,39 @@ class KernelBuilder:
         return self._row_by_row(body, situation) if read else self._interpreted(body, situation, traced)
 
     def _traced(self, body: ModelBody, situation: Situation, reader: Callable[[Any], Reader]) -> Kernel | Exception:
-        def traced(model: BaseModel) -> TracedLane:
-            def named(lane: TracedLane) -> None:
-                try:
-                    body(lane, model, Step(lane, situation, reader(lane), ROW))
-                except SMCError as error:
-                    in_context(error, lane.tape.context)
-                    raise
+        if self._adapted is None or any(watch.has_changed() for watch in self._watches):
+            self._adapted, self._watches = adapt(self.model), []
 
-            return trace(named)
-
-        for adapted in (False, True):
+        def named(lane: TracedLane) -> None:
             try:
-                model = self._adapted if adapted else self.model
-                lane = traced(model)
-                break
-            except (SMCError, MemoryError):
+                body(lane, self._adapted, Step(lane, situation, reader(lane), ROW))
+            except SMCError as error:
+                in_context(error, lane.tape.context)
                 raise
-            except Exception as error:
-                if adapted:
-                    return error
-        kernel = from_trace(lane)
-        if kernel.words[0] not in _repeatable:
-            # Noise from the model's own generator would be frozen into the kernel, the same for every particle.
-            if not np.array_equal(traced(model).tape.numbers(), kernel.constants, equal_nan=True):
-                return Untraceable("it draws random numbers of its own; use step.draw(Normal(0, 1)) and the like")
-            _repeatable.add(kernel.words[0])
-        return kernel
+
+        try:
+            kernel, why = traced_kernel(named)
+        except (SMCError, MemoryError):
+            raise
+        except Exception as error:
+            return error
+        self._watches = [*self._watches[-8:], kernel.watch] if kernel.watch else self._watches
+        return kernel if why is None else self._on_arrays(kernel, why, body, situation)
+
+    def _on_arrays(self, kernel: Kernel, why: Exception, body: ModelBody, situation: Situation) -> Kernel:
+        kernels = [kernel]
+
+        def work(frame: np.ndarray, start: int, stop: int) -> None:
+            try:
+                kernels[-1].run_frame(frame, start, stop)
+            except Untraceable:  # the function's results are not of the shape that its trial gave
+                kernels.append(self._interpreted(body, situation, why))
+                kernels[-1].run_frame(frame, start, stop)
+            self._say_slow(why, _BY_ARRAYS)
+
+        made = PythonKernel(work)
+        made.watch = kernel.watch
+        return made
 
     def _row_by_row(self, body: ModelBody, situation: Situation) -> Kernel:
         read: set[tuple[int, int]] = set()
@@ -89,7 +96,7 @@ class KernelBuilder:
         def work(frame: np.ndarray, start: int, stop: int) -> None:
             row = PythonLane(frame, stop).shared
             kernel = slow[0] if slow else known.get(_values(row, read))
-            if kernel is None:
+            if kernel is None or (kernel.watch and kernel.watch.has_changed()):
                 traced = self._traced(body, situation, lambda _: _noting(row, read))
                 if len(known) >= _MOST_REMEMBERED:
                     known.clear()
@@ -102,41 +109,43 @@ class KernelBuilder:
         return PythonKernel(work)
 
     def _interpreted(self, body: ModelBody, situation: Situation, why: Exception | None) -> Kernel:
-        models = [self.model]
+        model, needs_tables = self.model, False
 
         def each(lane: PythonLane) -> None:
-            body(lane, models[-1], Step(lane, situation))
+            body(lane, model, Step(lane, situation))
 
-        kernel = interpret(each, batch=self.model.internals.batched, on_success=lambda: self._say_slow(why))
+        on_success = functools.partial(self._say_slow, why, _BY_PARTICLE)
+        kernel = interpret(each, batch=self.model.internals.batched, on_success=on_success)
         if not self.model.internals.traceable:
             return kernel
 
         def work(frame: np.ndarray, start: int, stop: int) -> None:
+            nonlocal model, needs_tables
             try:
+                model = with_tables(self.model) if needs_tables else self.model
                 kernel.run_frame(frame, start, stop)
             except ModelError as error:
                 # A discrete state is a float here, and only the adapted tables take one as an index.
-                if len(models) > 1 or not isinstance(error.__cause__, IndexError):
+                if needs_tables or not isinstance(error.__cause__, IndexError | TypeError):
                     raise
-                models.append(self._adapted)
-                kernel.run_frame(frame, start, stop)
+                needs_tables = True
+                work(frame, start, stop)
 
         return PythonKernel(work)
 
-    def _say_slow(self, why: Exception | None) -> None:
+    def _say_slow(self, why: Exception | None, how: str) -> None:
         if why is None or not self.warn:
             return
         self.warn = False
         mend = str(why) if isinstance(why, Untraceable) else (
             f"tracing raised {type(why).__name__}: {why}; write it with NumPy's functions, or as an smc.BatchModel"
         )  # fmt: skip
-        frames = [pair for pair in traceback.walk_tb(why.__traceback__) if is_users(pair[0].f_globals.get("__name__"))]
-        file, line, place = type(self.model).__name__, 0, ""
-        if frames:
-            file, line = frames[-1][0].f_code.co_filename, frames[-1][1]
-            place = f" at line {line} of {file} (`{linecache.getline(file, line).strip()}`)"
-        message = f"{type(self.model).__name__} runs in plain Python, far slower, because{place} {mend}."
-        warnings.warn_explicit(message, SlowModelWarning, file, line)
+        file, line = locate(why) or (type(self.model).__name__, 0)
+        text = linecache.getline(file, line).strip() if line else ""
+        place = (f" at line {line} of {file}" if line else "") + (f" (`{text}`)" if text else "")
+        warnings.warn_explicit(
+            f"{type(self.model).__name__} runs {how}, because{place} {mend}.", SlowModelWarning, file, line
+        )
 
 
 def _noting(read: Reader, noted: set[tuple[int, int]]) -> Reader:

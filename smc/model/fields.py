@@ -5,9 +5,11 @@ from __future__ import annotations
 import copy
 import inspect
 import io
+import linecache
 import math
 import numbers
 import pickle
+import types
 from abc import ABCMeta
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
@@ -15,6 +17,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from smc.compiler.frontend.arrays import Table, holds_symbols
+from smc.compiler.frontend.source import unsaved_lines
 from smc.errors import FieldError, ParameterError, suggestion
 
 _NOT_FIELDS = ("states", "angles")
@@ -80,6 +83,12 @@ def _table(owner: str, name: str, value: Any) -> np.ndarray:
         raise FieldError(f"{owner}'s {name} must be an array of numbers; got {value!r:.80}.") from None
     array.flags.writeable = False
     return array.view(Table) if array.dtype.kind in "biuf" else array
+
+
+def _arrived(pickled: bytes, sources: dict[str, Any]) -> object:
+    """A model from another process, with the notebook cells that the compiler will want to read."""
+    linecache.cache.update(sources)
+    return pickle.loads(pickled)
 
 
 class Parameters(metaclass=_Sealing):
@@ -175,10 +184,13 @@ class Parameters(metaclass=_Sealing):
             def reducer_override(self, thing: Any) -> Any:
                 if isinstance(thing, Parameters):
                     return object.__new__, (type(thing),), vars(thing)
+                if isinstance(thing, types.CodeType):
+                    sources.update(unsaved_lines(thing))
                 return super().reducer_override(thing)
 
+        sources: dict[str, Any] = {}
         Pickler(buffer := io.BytesIO()).dump(self)
-        return pickle.loads, (buffer.getvalue(),)
+        return _arrived, (buffer.getvalue(), sources)
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:

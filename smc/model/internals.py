@@ -11,12 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smc.compiler.frontend import arrays
+from smc.compiler.frontend.merging import Either
 from smc.compiler.ops import Value
 from smc.distributions import Dirac, Distribution
+from smc.distributions.base import as_distribution
+from smc.distributions.branched import branched
 from smc.distributions.internals import DistributionInternals
+from smc.distributions.own import one_number
 from smc.errors import ModelError, NotFiniteError, ParameterError, in_context, suggestion
 from smc.model.hints import call_with_hints
-from smc.model.laws import DirectLane, Law, Simulated
+from smc.model.laws import DirectLane, Law, OnlyDensity, Simulated
 from smc.model.step import Step
 from smc.timeline import FIRST, MOVE, Situation
 
@@ -146,9 +150,8 @@ class ParticleInternals(ModelInternals[M]):
             step.internals.draws = 0 if may_draw else None
             result = call_with_hints(getattr(self.model, method), args, step)
             drew, step.internals.draws = step.internals.draws, None
-            if not isinstance(result, Distribution):
-                result = _as_state(result, may_draw)
-        return Simulated(result.internals, context) if drew else result.internals, context
+            law = _as_law(result, may_draw).internals
+        return Simulated(law, context) if drew else law, context
 
     def initial(self, step: Step) -> Law:
         distribution, context = self.call("initial", step, may_draw=True)
@@ -159,8 +162,29 @@ class ParticleInternals(ModelInternals[M]):
         return self.state_law(distribution, step, context, x)
 
     def observation(self, x: State, step: Step) -> Law:
-        distribution, context = self.call("observation", step, as_argument(x))
-        return Law(distribution, step.internals.lane, context)
+        if not self._has_log_observation:
+            distribution, context = self.call("observation", step, as_argument(x))
+            return Law(distribution, step.internals.lane, context)
+
+        def evaluate(y: Value) -> Value:
+            step.internals.draws = None
+            return one_number(call_with_hints(self.model.log_observation, (y, as_argument(x)), step), "it")  # type: ignore[attr-defined]
+
+        context = f"{self.name}.log_observation"
+        return Law(OnlyDensity(evaluate, context), step.internals.lane, context)
+
+    @property
+    def _has_log_observation(self) -> bool:
+        """Whether it stands in the place of `observation`, which a parent class may have."""
+        for kind in type(self.model).__mro__:
+            if "observation" in vars(kind) or "log_observation" in vars(kind):
+                return "observation" not in vars(kind)
+        return False
+
+    def check_methods(self) -> None:
+        if self._has_log_observation:
+            self.required_methods = tuple(name for name in self.required_methods if name != "observation")
+        super().check_methods()
 
 
 def unwritten(method: Method) -> Method:
@@ -181,7 +205,12 @@ def as_argument(x: State) -> Any:
     return np.float64(x[0]) if type(x[0]) is float else x[0]
 
 
-def _as_state(result: Value, allowed: bool) -> Distribution:
+def _as_law(result: Value, allowed: bool) -> Distribution:
+    """What a method returned. If `allowed`, that may be the new state itself."""
+    if type(result) is Either:
+        return branched(result, lambda one: _as_law(one, allowed))
+    if (law := as_distribution(result)) is not None:
+        return law
     if isinstance(result, list | tuple) and any(isinstance(part, Distribution) for part in result):
         raise ModelError("a list of distributions was returned; join them with Independent(...)")
     if result is None:

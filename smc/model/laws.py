@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from smc.compiler import ops
 from smc.compiler.ops import Value
 from smc.compiler.runtime.interpreter import GeneratorSource, naming
 from smc.compiler.runtime.lanes import Lane, Source
-from smc.distributions.internals import DistributionInternals, Flags, Moments
+from smc.distributions.internals import DistributionInternals, Flags, Moments, Observed
 from smc.errors import ModelError, UnsupportedError
 from smc.model.step import Observation, Step
 from smc.timeline import Situation
@@ -87,6 +87,32 @@ class Simulated(DistributionInternals):
 
     def _refuse(self) -> NoReturn:
         raise UnsupportedError(f"{self._context} simulates with step.draw, so it has no density; return a distribution")
+
+    def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
+        self._refuse()
+
+    def moments(self) -> Moments:
+        self._refuse()
+
+
+class OnlyDensity(DistributionInternals):
+    """An observation of which only the log density is known, from a model's `log_observation`."""
+
+    size = 0
+    has_fixed_size = False
+
+    def __init__(self, evaluate: Callable[[Value], Value], context: str) -> None:
+        self._evaluate = evaluate
+        self._context = context
+
+    def log_likelihood(self, y: Observed) -> Value:
+        return self._evaluate(y.values[0] if y.shape in ((1,), (1, 1)) else y.given)
+
+    def _refuse(self) -> NoReturn:
+        raise UnsupportedError(f"{self._context} gives only a density; this needs observation(self, x, step) instead")
+
+    def draw(self, source: Source) -> list[Value]:
+        self._refuse()
 
     def log_density(self, values: Sequence[Value], present: Flags = None, angles: Flags = None) -> Value:
         self._refuse()

@@ -6,11 +6,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from smc.compiler.frontend import arrays
+import numpy as np
+
+from smc.compiler.frontend import arrays, kinds
 from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value
 from smc.compiler.runtime.lanes import Lane
 from smc.distributions import Distribution
+from smc.distributions.base import as_distribution
 from smc.errors import ModelError
 from smc.timeline import DT, HEADER, INDEX, TIME, Situation
 
@@ -53,7 +56,7 @@ class Step:
     def index(self) -> Any:
         """The row's number, from 0."""
         index = self.internals.entry(INDEX)
-        return index if type(index) is Symbol else int(index)
+        return index.typed(int, (0, math.inf)) if type(index) is Symbol else int(index)
 
     @property
     def time(self) -> Any:
@@ -79,11 +82,17 @@ class Step:
         """A draw from `distribution`, for a transition that simulates. Such a transition has no density."""
         if self.internals.draws is None:
             raise ModelError("step.draw is for initial and transition alone; return a distribution here")
-        if not isinstance(distribution, Distribution):
+        if (law := as_distribution(distribution)) is None:
             raise ModelError(f"step.draw takes a distribution from smc.distributions; got {distribution!r:.80}")
         self.internals.draws += 1
-        values = distribution.internals.draw(self.internals.lane)
-        return values[0] if distribution.internals.scalar else arrays.vector(values)
+        values = law.internals.draw(self.internals.lane)
+        if len(values) > 1 or not law.internals.scalar:
+            return arrays.vector(values)
+        return (
+            values[0]
+            if np.ndim(values[0])
+            else kinds.convert(values[0], kinds.Count if law.internals.discrete[0] else np.float64)
+        )
 
     def __repr__(self) -> str:
         return f"Step(index={self.index}, time={self.time}, dt={self.dt}, u={self.u}, sensor={self.sensor!r})"

@@ -12,11 +12,13 @@ import numpy as np
 
 from smc.arguments import key_from, require_memory
 from smc.compiler.frontend import arrays
-from smc.compiler.frontend.adapting import adapt
+from smc.compiler.frontend.adapting import with_tables
+from smc.compiler.frontend.calls import invoke
 from smc.compiler.ops import Value
 from smc.compiler.runtime import frame
+from smc.compiler.runtime.building import traced_kernel
 from smc.compiler.runtime.interpreter import naming
-from smc.compiler.runtime.kernel import Body, Kernel, from_trace, trace
+from smc.compiler.runtime.kernel import Body, Kernel
 from smc.compiler.runtime.lanes import Lane
 from smc.distributions import Distribution
 from smc.errors import ArgumentError, ModelError, ParameterError
@@ -43,16 +45,13 @@ class Compiled:
     @classmethod
     def attempt(cls, body: Body, n_inputs: int, n_outputs: int, shared: np.ndarray | None = None,
                 largest: int = _LARGEST_TAPE) -> Compiled | None:  # fmt: skip
-        """The compiled `body`, or None if it does not trace, is too long, or draws random numbers of its own."""
+        """The compiled `body`, or None if it cannot be compiled or is too long."""
         try:
             with warnings.catch_warnings(action="ignore"):
-                lane = trace(body)
-                if len(lane.tape.nodes) > largest:
-                    return None
-                repeats = np.array_equal(lane.tape.numbers(), trace(body).tape.numbers(), equal_nan=True)
+                kernel, why_not = traced_kernel(body, largest)
         except Exception:
             return None
-        return cls(from_trace(lane), n_inputs, n_outputs, shared) if repeats else None
+        return None if why_not else cls(kernel, n_inputs, n_outputs, shared)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """`(n, n_inputs)` to `(n, n_outputs)`."""
@@ -79,6 +78,7 @@ class Vectorised:
         if not callable(function):
             raise ArgumentError(f"{name} must be a function of one point; got {function!r}.")
         self._function, self.name, self.scalar = function, name, examples.ndim == 1
+        self._original = function
         self._layouts: list[Callable[[np.ndarray], np.ndarray]] = [np.transpose, np.asarray] if compile else []
         self._layouts = self._layouts[: 1 if self.scalar else 2]
         self.kernel: Compiled | None = None
@@ -95,7 +95,7 @@ class Vectorised:
             except ModelError as error:
                 if not isinstance(error.__cause__, IndexError):
                     raise
-                self._function = adapt(self._function)  # a discrete draw is a float, which adapted tables take
+                self._function = with_tables(self._function)  # a discrete draw is a float, which adapted tables take
                 return self._one(row)
 
     def _compile(self, rows: np.ndarray) -> None:
@@ -103,20 +103,16 @@ class Vectorised:
             for k, value in enumerate(self.traced(lane, [lane.read(0, k) for k in range(rows.shape[1])])):
                 lane.write(1, k, value)
 
-        for prepare in (lambda function: function, adapt):
-            with contextlib.suppress(Exception):
-                self._traceable = prepare(self._function)
-                kernel = Compiled.attempt(body, rows.shape[1], math.prod(self.shape))
-                if kernel and agree(kernel(rows), self._each(rows)):
-                    self.kernel = kernel
-                    return
+        kernel = Compiled.attempt(body, rows.shape[1], math.prod(self.shape))
+        with contextlib.suppress(Exception):
+            self.kernel = kernel if kernel and agree(kernel(rows), self._each(rows)) else None
 
     def traced(self, lane: Lane, point: Sequence[Value]) -> list[Value]:
         """The function's components at a point of symbols."""
 
         def compute() -> list[Value]:
-            result = self._traceable(point[0] if self.scalar else arrays.vector(point))
-            return np.array(result, dtype=object).reshape(math.prod(self.shape)).tolist()
+            result = invoke(self._original, point[0] if self.scalar else arrays.vector(point))
+            return arrays.vector(arrays.objects(result).reshape(math.prod(self.shape)).tolist()).tolist()
 
         return compute() if self._outside is None else lane.attempt(compute, [self._outside])
 

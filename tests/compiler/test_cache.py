@@ -16,7 +16,7 @@ import pytest
 
 import smc
 from smc.compiler import stamps
-from smc.compiler.backend import cache, jit, lowering
+from smc.compiler.backend import cache, instructions, jit
 from smc.compiler.runtime import native
 from smc.compiler.runtime.frame import allocate
 from smc.compiler.runtime.kernel import SIGNATURE, compile_kernel
@@ -234,10 +234,10 @@ def test_it_runs_with_numba_disabled_and_nothing_cached(tmp_path):
 def test_a_large_stack_frame_is_probed(monkeypatch, platform, triple, sign):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    monkeypatch.setattr(lowering, "sys", types.SimpleNamespace(platform=platform))
+    monkeypatch.setattr(instructions, "sys", types.SimpleNamespace(platform=platform))
     module = llvm.parse_assembly(
         "define void @f(ptr %g) #0 { %a = alloca [40000 x i8] \n call void %g(ptr %a) \n ret void }"
-        f"attributes #0 = {{ nounwind {lowering.stack_probes()} }}"
+        f"attributes #0 = {{ nounwind {instructions.stack_probes()} }}"
     )
     module.triple = triple
     try:

@@ -2,11 +2,15 @@
 
 import math
 import numbers
+import random
+import runpy
+import statistics
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
-from scipy import linalg, special, stats
+from scipy import interpolate, linalg, special, stats
 
 import smc
 from smc.compiler.backend import jit
@@ -69,6 +73,10 @@ TRACEABLE = {
     "filled": filled,
     "in place": in_place,
     "table": cell,
+    "branch": lambda x, step: x if x[0] > 0 and not x[1] > 1 else -x,
+    "math": lambda x, step: [math.sin(x[0]) + math.hypot(*x) / 9, math.log(1 + float(x[1]) ** 2, 10) + math.erf(x[0])],
+    "special": lambda x, step: special.log_ndtr(x) / 3 + special.j0(x) + special.softmax(x) + special.logsumexp(x) / 9,
+    "stats": lambda x, step: stats.norm.cdf(x) + stats.gamma(2, scale=3).pdf(abs(x[0])) + stats.t.ppf(0.3, 4, x) / 9,
     "branch on the step": lambda x, step: x if step.index % 2 else -x * math.sqrt(step.dt),
     "scipy on the step": lambda x, step: linalg.expm(-A * step.dt) @ x,
 }
@@ -86,27 +94,111 @@ def test_usual_numpy_is_compiled(name):
     assert np.allclose(run(TRACEABLE[name]), run(TRACEABLE[name], compile=False), rtol=1e-9)
 
 
+def grows(x, step):
+    kept = []
+    while len(kept) < 1 + 3 * abs(x[0]) and x[1] < 9:
+        kept.append(x[1] / 9)
+    return [sum(kept), x[1]]
+
+
+def from_a_generator(x, step):
+    def halves():
+        yield from (v / 2 if v > 0 else v for v in x)
+
+    return list(halves())
+
+
+CURVE = interpolate.CubicSpline(GRID, np.sin(GRID))
+sourceless = eval("lambda x, step: x if x[0] > 0 else -x")
+
+
 @pytest.mark.parametrize(("mean", "mend"), [
-    (lambda x, step: x if x[0] > 0 else -x, r"line \d+ of .*test_building.py.*x\[0\] > 0.*np.where"),
-    (lambda x, step: [math.sin(x[0]), step.dt], "math.sin.*np.exp, not math.exp"),
-    (lambda x, step: stats.norm.cdf(x), "stats.norm.cdf"),
+    (grows, r"plain Python.*line \d+ of .*test_building.py.*list grows"),
+    (lambda x, step: [x[: 1 + int(x[0] > 0)].sum(), 0], r"plain Python.*x\[: 1 \+.*keep shapes fixed"),
+    (from_a_generator, "plain Python.*yield"),
+    (sourceless, "plain Python.*source of <lambda> cannot be found"),
+    (lambda x, step: CURVE(x) if x[0] > -1 else x, r"NumPy arrays.*line \d+.*CURVE\(x\).*CubicSpline has no compiled"),
+    (lambda x, step: np.linalg.eigvalsh(np.outer(x, x) + A @ A.T) / 9, "NumPy arrays.*eigvalsh"),
+    (lambda x, step: [stats.rice.cdf(abs(x[0]), 1), statistics.pstdev(x.tolist())], "NumPy arrays.*cdf"),
 ])  # fmt: skip
 def test_other_code_runs_with_one_warning(mean, mend):
     with pytest.warns(smc.SlowModelWarning, match=mend) as caught:
         found = run(mean)
     assert len(caught) == 1
-    assert np.allclose(found, run(mean, compile=False))
+    assert np.allclose(found, run(mean, compile=False), rtol=1e-9)
 
 
-def test_noise_of_the_models_own_is_not_frozen_into_the_kernel():
-    rng = np.random.default_rng(0)
+def test_a_function_with_no_compiled_form_is_given_all_the_particles_at_once():
+    spy = mock.Mock(side_effect=CURVE)
+    model = type("Curved", (Walk,), {"transition": lambda self, x, step: Normal(spy(x), 1)})()
+    with pytest.warns(smc.SlowModelWarning, match="NumPy arrays"):
+        smc.ParticleFilter(model, 5000, seed=0).run([0.0, 0.0])
+    assert spy.call_count < 20
 
-    class Own(Walk):
+
+@pytest.mark.filterwarnings("error")
+def test_straight_code_is_compiled_without_its_source():
+    mean = eval("lambda x, step: [HEIGHTS[int(min(abs(x[0]), 6)), 1] / 7, math.sin(np.clip([x[1]], 0, 1)[0])]")
+    assert np.allclose(run(mean), run(mean, compile=False), rtol=1e-9)
+
+
+def test_a_file_edited_after_import_is_not_what_is_compiled(tmp_path):
+    path = tmp_path / "edited.py"
+    path.write_text("def mean(x, step):\n    return x / 2 if x[0] > 0 else x\n")
+    mean = runpy.run_path(str(path))["mean"]
+    path.write_text("def mean(x, step):\n    return x * 2 if x[0] > 0 else x\n")
+    with pytest.warns(smc.SlowModelWarning, match="has been edited"):
+        assert np.allclose(run(mean), run(mean, compile=False), rtol=1e-9)
+
+
+OWN = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("is_rare", [
+    lambda: np.random.rand() < 0.02,  # noqa: NPY002
+    lambda: random.random() < 0.02,
+    lambda: OWN.random() < 0.02,
+    lambda: np.random.default_rng().random() < 0.02,
+    lambda: stats.bernoulli.rvs(0.02),
+    eval("lambda: np.random.rand() < 0.02"),
+    eval("lambda: OWN.random() < 0.02"),
+    eval("lambda: np.random.default_rng().random() < 0.02"),
+])  # fmt: skip
+def test_a_rare_jump_of_the_models_own_is_not_compiled_away(is_rare):
+    class Jumps(Walk):
         def transition(self, x, step):
-            return 0 * x + rng.normal()
+            return 100.0 if is_rare() else 0.0
 
-    with pytest.warns(smc.SlowModelWarning, match="step.draw"):
-        assert smc.ParticleFilter(Own(), 200).run([None, None]).std[1, 0] == pytest.approx(1, abs=0.25)
+    with pytest.warns(smc.SlowModelWarning, match="random numbers of its own; use step.draw"):
+        assert smc.ParticleFilter(Jumps(), 1000).run([None, None]).mean[1, 0] > 0  # fails once in 6e8 runs
+
+
+@pytest.mark.parametrize("edit", ["entry", "summary", "list", "global", "attribute"])
+@pytest.mark.parametrize("verb", ["step", "run"])
+def test_what_is_edited_between_steps_is_seen(edit, verb, monkeypatch):
+    found = []
+    for compile in (True, False):
+        large, small, listed = np.zeros((40, 40)), np.zeros(3), [0.0]
+        monkeypatch.setitem(globals(), "SCALE", 1.0)
+
+        class Mapped(Walk):
+            offset = 0.0
+
+            def transition(self, x, step, large=large, small=small, listed=listed):
+                return Normal(large[int(abs(x)) % 40, 0] + small.sum() + listed[0] + SCALE + self.offset, 1)
+
+        pf = smc.ParticleFilter(model := Mapped(), 20, seed=0, compile=compile)
+        pf.run([0.0, 0.0])
+        large[:] += 5 * (edit == "entry")
+        small[1] += 5 * (edit == "summary")
+        if edit == "list":
+            listed[0] = 5.0
+        if edit == "global":
+            monkeypatch.setitem(globals(), "SCALE", 6.0)
+        if edit == "attribute":
+            model.offset = 5.0
+        found.append((pf.step(None) if verb == "step" else pf.run([None])).mean.item())
+    assert found[0] == pytest.approx(found[1], rel=1e-9) and found[0] > 4
 
 
 def test_a_real_mistake_is_an_error_and_no_warning():
@@ -153,11 +245,11 @@ def test_integers_become_floats():
 def test_a_refusal_that_the_model_catches_still_counts():
     def careful(x, step):
         try:
-            return [math.log(1 + x[0] ** 2), x[1]]
+            return [x[: int(x[0] > 0)].sum(), x[1]]
         except Exception:
             return [0, 0]
 
-    with pytest.warns(smc.SlowModelWarning, match="math.log"):
+    with pytest.warns(smc.SlowModelWarning, match="plain integer"):
         assert np.allclose(run(careful), run(careful, compile=False), rtol=1e-9)
 
 

@@ -37,11 +37,11 @@ def changes_its_argument(x):
         (lambda x: x[0] > x[1], True),
         (lambda x: np.outer(x, x), True),
         (fills_an_array, True),
-        (lambda x: x[0] if x[1] > 0 else -1.0, False),
-        (stats.multivariate_normal([0, 1]).logpdf, False),
-        (lambda x: stats.norm.logpdf(x[0]) + np.mean(x), False),  # takes whole arrays, but then gives another answer
-        (swallows_errors, False),
-        (changes_its_argument, False),
+        (lambda x: x[0] if x[1] > 0 else -1.0, True),
+        (stats.multivariate_normal([0, 1]).logpdf, True),
+        (lambda x: stats.rice.logpdf(abs(x[0]), 1) + np.mean(x), False),  # takes whole arrays, with another answer
+        (swallows_errors, True),
+        (changes_its_argument, True),
     ],
 )
 def test_every_way_of_running_agrees_with_python(function, compiles):
@@ -54,7 +54,7 @@ def test_every_way_of_running_agrees_with_python(function, compiles):
 
 def test_a_function_that_takes_arrays_is_called_few_times():
     calls = []
-    Vectorised(lambda x: calls.append(1) or stats.norm.cdf(x), POINTS[:, 0], "f")(np.zeros(4000))
+    Vectorised(lambda x: calls.append(1) or stats.rice.cdf(x, 1), POINTS[:, 0], "f")(np.zeros(4000))
     assert len(calls) < 20
 
 

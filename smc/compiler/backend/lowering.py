@@ -1,150 +1,104 @@
 """Writes a tape out as one LLVM function: a loop over particles, a vector at a time.
 
-The vectors are explicit, so every kernel is vectorised, including those with look-ups and rejection loops.
+The vectors are explicit, so every kernel is vectorised, including those with look-ups, branches and loops.
 """
 
 from __future__ import annotations
 
 import math
-import operator
-import sys
-from collections.abc import Callable
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from smc.compiler.backend import maths, philox
-from smc.compiler.backend.vectors import BOOLEAN, FLOAT, INTEGER, Code, Vector
-from smc.compiler.ir.tape import FIXED, VARYING, Tape
-from smc.compiler.runtime.frame import BLOCK, FAULT_VALUE, KEY, PORTS, STEP
-
-_EFFECTS = {"write", "check", "total", "top", "loop", "end"}
-_FROM_LIBRARY = {"pow", "exp2", "log2", "log10", "cbrt", "sinh", "cosh", "asinh", "acosh", "atanh", "fmod", "erf",
-                 "erfc", "lgamma", "tgamma"}  # fmt: skip
+from smc.compiler.backend.instructions import PURE, KernelCode, compute
+from smc.compiler.backend.vectors import FLOAT, INTEGER, Phi, Vector
+from smc.compiler.ir.operations import FIXED, VARYING, Op, carried_by_loop, live_nodes
+from smc.compiler.ir.tape import Tape
 
 # Draws are made ahead, this many particles at a time, in a loop of their own: its long chains of dependent
 # instructions would otherwise hold up the model's. The stocks lie on the stack, which limits their number.
 _STOCK, _MOST_STOCKS = 256, 48
 _FOLLOWED_STREAMS = 8  # rows that the processor fetches ahead well by itself
-
-
-def _fusable(instruction: str) -> Callable[[Vector, Vector], Vector]:
-    return lambda a, b: a.new(f"{instruction} contract {a}, {b.name}")
-
-
-def _intrinsic(name: str) -> Callable[..., Vector]:
-    return lambda a, *others: a.intrinsic(name, *others)
-
-
-_PURE: dict[str, Callable[..., Any]] = {
-    "add": _fusable("fadd"),
-    "subtract": _fusable("fsub"),
-    "multiply": _fusable("fmul"),
-    "divide": operator.truediv,
-    "negative": operator.neg,
-    "absolute": abs,
-    "and": operator.and_,
-    "or": operator.or_,
-    "xor": operator.xor,
-    "not": operator.invert,
-    "eq": Vector.equals,
-    "ne": Vector.differs,
-    "select": Vector.select,
-    "float": lambda test: test.select(1.0, 0.0),
-    "variable": lambda a: a,
-    **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")},
-    **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "rint", "trunc", "copysign")},
-    **{name: getattr(maths, name) for name in ("exp", "expm1", "log", "log1p", "tanh", "sincos", "arctan2")},
-    **{name: getattr(maths, name) for name in ("hypot", "remainder", "minimum", "maximum")},
-}
-
-
-def stack_probes() -> str:
-    """The attribute by which a frame of over a page touches each in turn, and so cannot jump the stack's guard.
-
-    For Windows LLVM does so unasked, through `__chkstk`, and would take the attribute for another function's name.
-    """
-    return "" if sys.platform == "win32" else '"probe-stack"="inline-asm"'
+_LONG_LOOP = 200  # nodes
+_AT_PORTS = {Op.READ, Op.WRITE, Op.SHARED, Op.GATHER, Op.TOTAL, Op.TOP}
+_COSTS = dict.fromkeys((Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.REMAINDER, Op.ARCTAN2, Op.HYPOT, Op.POWER, Op.SPECIAL), 35)
+_COSTS |= dict.fromkeys((Op.EXPM1, Op.LOG1P, Op.TANH), 50) | dict.fromkeys((Op.READ, Op.WRITE, Op.DRAW, Op.LOOKUP), 8)
 
 
 def lower(tape: Tape, name: str, width: int, draw_width: int) -> str:
     """The LLVM module for `tape`, holding the kernel `name`. The widths are in particles."""
-    kernel = _Lowering(tape, width)
-    functions = {f"i64 @{name}(ptr %frame, ptr %constants, i64 %start, i64 %stop)": kernel.code}
-    for kind in sorted({tape.nodes[k][2] for k in kernel.stocks}):
-        arguments = "ptr %stock, i64 %key, i64 %step, i64 %number, i64 %repeat, i64 %first, i64 %count"
-        functions[f"internal void @draw_{kind}({arguments})"] = _stocking(kind, draw_width)
-    return "\n".join([
-        *(line for head, code in functions.items() for line in (f"define {head} #0 {{", *code.lines, "}")),
-        *{line: None for code in functions.values() for line in code.declarations},
-        f'attributes #0 = {{ nounwind {stack_probes()} "min-legal-vector-width"="512" "prefer-vector-width"="512" }}',
-        '!0 = !{!"branch_weights", i32 1, i32 100000}',
-        '!1 = !{!"branch_weights", i32 1, i32 16}',
-    ])  # fmt: skip
+    return _Lowering(tape, width, draw_width).code.module(name)
 
 
-def live_nodes(tape: Tape) -> list[int]:
-    live = [op in _EFFECTS for op, _, _ in tape.nodes]
-    for k in range(len(live) - 1, -1, -1):
-        if live[k]:
-            for arg in tape.nodes[k][1]:
-                live[arg] = True
-    return [k for k, used in enumerate(live) if used]
+def cost(tape: Tape, width: int) -> int:
+    """About how many machine instructions `lower` would come to."""
+    live = live_nodes(tape.nodes)
+    registers = _plan_draws(tape, live, width)[1] // 4
+    return sum(_COSTS.get(tape.nodes[k][0], 1) * (registers if tape.symbols[k].level == VARYING else 1) for k in live)
 
 
-class _Phi:
-    """A value carried round a loop, whose second input is filled in once the loop's end is written."""
-
-    def __init__(self, first: Vector, before: str) -> None:
-        self.value = first.new(f"phi {first.type} [{first.name}, %{before}]")
-        self._line = len(first.code.lines) - 1
-
-    def close(self, following: Vector) -> None:
-        code = self.value.code
-        code.lines[self._line] += f", [{following.name}, %{code.block}]"
+def _plan_draws(tape: Tape, live: list[int], width: int) -> tuple[list[int], int]:
+    """The draws to make ahead; and the kernel's width, which is at least a group if it makes any draws itself."""
+    draws = [k for k in live if tape.nodes[k][0] is Op.DRAW]
+    ahead = [k for k in draws if all(tape.symbols[arg].level == FIXED for arg in tape.nodes[k][1])][:_MOST_STOCKS]
+    return ahead, width if len(draws) == len(ahead) else max(width, philox.GROUP)
 
 
-def _stocking(kind: str, width: int) -> Code:
-    """The body of a function that stores `count` draws, rounded up to whole vectors."""
-    code = Code()
-    key, step, number, repeat, first, count = (
-        code.single(f"%{name}", INTEGER) for name in ("key", "step", "number", "repeat", "first", "count")
-    )
-    code.add("br label %draws")
-    code.start("draws")
-    done = _Phi(code.constant(0, INTEGER, 1), "entry")
-    values = philox.draw(kind, key, first + done.value, step, number, repeat, width)
-    code.add(
-        f"store {values}, ptr {code.assign(f'getelementptr double, ptr %stock, i64 {done.value.lane()}')}, align 64"
-    )
-    following = done.value + width
-    done.close(following)
-    code.add(f"br i1 {(following < count).lane()}, label %draws, label %done")
-    code.start("done")
-    code.add("ret void")
-    return code
+def _scheduled(tape: Tape, order: list[int]) -> list[int]:
+    """In a long loop, a value that is used once is worked out just before its use.
+
+    Arrays are traced an operation at a time, and in that order every entry of every result would go through memory.
+    """
+    nodes = tape.nodes
+    uses = Counter(arg for k in order for arg in nodes[k][1])
+    scheduled: list[int] = []
+    stretch: list[int] = []  # of nodes with no loop's head or end among them
+    for k in order:
+        stretch.append(k)
+        if nodes[k][0] is Op.END and len(stretch) > _LONG_LOOP:
+            used_here = {arg for user in stretch for arg in nodes[user][1]}
+            waiting = {j for j in stretch if nodes[j][0] in PURE and uses[j] == 1 and j in used_here}
+            stack = [j for j in reversed(stretch) if j not in waiting]
+            stretch = []
+            while stack:
+                needed = [arg for arg in nodes[stack[-1]][1] if arg in waiting]
+                waiting.difference_update(needed)
+                stack += reversed(needed)
+                stretch += [] if needed else [stack.pop()]
+        if nodes[k][0] in (Op.LOOP, Op.END):
+            scheduled, stretch = scheduled + stretch, []
+    return scheduled + stretch
+
+
+class _OpenLoop(NamedTuple):
+    before: str  # the labels of the blocks before it, at its head and after it
+    head: str
+    after: str
+    number: Phi
+    running: Phi
+    carried: list[tuple[Phi, int]]  # each with the position of its NEXT
+    angles: dict[int, Sequence[Vector]]  # as they were before it
 
 
 class _Lowering:
-    def __init__(self, tape: Tape, width: int) -> None:
-        self.tape, self.code = tape, Code()
-        self.values: dict[int, Any] = {}
+    def __init__(self, tape: Tape, width: int, draw_width: int) -> None:
+        self.tape, self.code, self.draw_width = tape, KernelCode(), draw_width
+        self.values: dict[int, Vector] = {}
+        self.angles: dict[int, Sequence[Vector]] = {}  # the sine and cosine of a node, which are worked out together
         self.failures: list[tuple[Vector, Vector, int]] = []
-        self.loops: list[tuple[str, list[_Phi]]] = []
-        code, live = self.code, live_nodes(tape)
-        draws = [k for k in live if tape.nodes[k][0] == "draw" and tape.symbols[tape.nodes[k][1][1]].level == FIXED]
-        self.stocks = {k: code.assign(f"alloca [{_STOCK} x double], align 64") for k in draws[:_MOST_STOCKS]}
-        all_stocked = sum(tape.nodes[k][0] == "draw" for k in live) == len(self.stocks)
-        self.width = width if all_stocked else max(width, philox.GROUP)
-        self.n_streams = sum(tape.nodes[k][0] in ("read", "write") for k in live)
-        self.words = {k: self._word(k) for k in (KEY, STEP)}
-        self.ports: dict[int, tuple[str, str]] = {}
-        for op, _, detail in (tape.nodes[k] for k in live):
-            if op in ("read", "write", "shared", "gather", "total", "top") and detail[0] not in self.ports:
-                base, stride = (self._word(PORTS + 2 * detail[0] + k).lane() for k in (0, 1))
-                self.ports[detail[0]] = code.assign(f"inttoptr i64 {base} to ptr"), stride
+        self.loops: list[_OpenLoop] = []
+        code, nodes, live = self.code, tape.nodes, live_nodes(tape.nodes)
+        self.carried = carried_by_loop(nodes, live)
+        ahead, self.width = _plan_draws(tape, live, width)
+        self.stocks = {k: code.assign(f"alloca [{_STOCK} x double], align 64") for k in ahead}
+        self.n_streams = sum(nodes[k][0] in (Op.READ, Op.WRITE) for k in live)
+        used = dict.fromkeys(nodes[k][2][0] for k in live if nodes[k][0] in _AT_PORTS)
+        self.ports = {port: code.port(code.constant(port, INTEGER, 1)) for port in used}
         for k in live:
             if tape.symbols[k].level == FIXED:
                 self._node(k)
-        self._particle_loop([k for k in live if tape.symbols[k].level != FIXED])
+        self._particle_loop(_scheduled(tape, [k for k in live if tape.symbols[k].level != FIXED]))
 
     def _particle_loop(self, nodes: list[int]) -> None:
         code, tape = self.code, self.tape
@@ -152,11 +106,11 @@ class _Lowering:
         before = code.block
         code.add("br label %particles")
         code.start("particles")
-        position = _Phi(start, before)
+        position = Phi(start, before)
         self.sums = {
-            k: _Phi(code.constant(0.0 if tape.nodes[k][0] == "total" else -math.inf, FLOAT, self.width), before)
+            k: Phi(code.constant(0.0 if tape.nodes[k][0] is Op.TOTAL else -math.inf, FLOAT, self.width), before)
             for k in nodes
-            if tape.nodes[k][0] in ("total", "top")
+            if tape.nodes[k][0] in (Op.TOTAL, Op.TOP)
         }
         self.first = position.value
         self._restock((self.first - start) & (_STOCK - 1), (stop - self.first).at_most(_STOCK))
@@ -173,10 +127,10 @@ class _Lowering:
         for k in self.sums:
             op, _, (port, column) = tape.nodes[k]
             args = [(self.values[k].type, self.values[k].name)]
-            how, args = ("fadd", [(FLOAT, "0.0"), *args]) if op == "total" else ("fmax", args)
+            how, args = ("fadd", [(FLOAT, "0.0"), *args]) if op is Op.TOTAL else ("fmax", args)
             value = code.call(FLOAT, f"llvm.vector.reduce.{how}.v{self.width}f64", *args, flags="reassoc")
-            code.add(f"store double {value}, ptr {self._at(port, self._block(), column)}")
-        code.add("ret i64 0")
+            code.add(f"store double {value}, ptr {code.entry(self.ports[port], code.block_number(), column)}")
+        code.leave(0)
 
     def _restock(self, used: Vector, count: Vector) -> None:
         if not self.stocks:
@@ -185,10 +139,8 @@ class _Lowering:
         code.add(f"br i1 {used.equals(0).lane()}, label %restock, label %stocked, !prof !1")
         code.start("restock")
         for k, stock in self.stocks.items():
-            _, args, kind = self.tape.nodes[k]
-            counters = [self.values[arg].convert("fptosi", INTEGER) for arg in args]
-            words = ", ".join(f"i64 {v.lane()}" for v in (*self.words.values(), *counters, self.first, count))
-            code.add(f"call void @draw_{kind}(ptr {stock}, {words})")
+            _, (number, repeat, _), kind = self.tape.nodes[k]
+            code.stock(kind, self.draw_width, stock, self.values[number], self.values[repeat], self.first, count)
         code.add("br label %stocked")
         code.start("stocked")
 
@@ -196,137 +148,125 @@ class _Lowering:
         op, args, detail = self.tape.nodes[k]
         width = self.width if self.tape.symbols[k].level == VARYING else 1
         if k in self.stocks:
-            at = self.code.assign(f"getelementptr double, ptr {self.stocks[k]}, i64 {self.used}")
-            self.values[k] = self._load(at, width)
-        elif op in _PURE:
-            self.values[k] = _PURE[op](*(self.values[arg].widen(width) for arg in args))
-        elif op in _FROM_LIBRARY:
-            first, *others = (self.values[arg].widen(width) for arg in args)
-            self.values[k] = first.library(op, *others)
-        elif op in ("total", "top"):
+            self.values[k] = self.code.load(self.code.offset(self.stocks[k], self.used), width)
+        elif op in (Op.SIN, Op.COS):
+            if args[0] not in self.angles:
+                self.angles[args[0]] = maths.sincos(self.values[args[0]].widen(width))
+            self.values[k] = self.angles[args[0]][op is Op.COS]
+        elif op in PURE:
+            self.values[k] = compute(op, detail, *(self.values[arg].widen(width) for arg in args))
+        elif op in (Op.TOTAL, Op.TOP):
             self.values[k] = self._accumulate(op, self.sums[k].value, self.values[args[0]].widen(width))
-        else:
+        elif op is Op.LOOP:
+            self._open_loop(k, self.values[args[0]])
+        elif op is Op.END:
+            self._close_loop(detail, self.values[args[1]])
+        elif op in (Op.PASS, Op.RUNNING):
+            self.values[k] = (self.loops[-1].number if op is Op.PASS else self.loops[-1].running).value
+        elif op is not Op.CARRIED:
             self.values[k] = getattr(self, f"_{op}")(detail, *(self.values[arg] for arg in args))
 
-    def _word(self, position: int) -> Vector:
-        at = self.code.assign(f"getelementptr i64, ptr %frame, i64 {position}")
-        return self.code.single(self.code.assign(f"load i64, ptr {at}"), INTEGER)
-
-    def _block(self) -> str:
-        return self.code.assign(f"udiv i64 %start, {BLOCK}")
-
-    def _at(self, port: int, row: int | str, column: int | str) -> str:
-        base, stride = self.ports[port]
-        offset = self.code.assign(f"mul i64 {stride}, {row}")
-        line = self.code.assign(f"getelementptr double, ptr {base}, i64 {offset}")
-        return self.code.assign(f"getelementptr double, ptr {line}, i64 {column}")
-
-    def _load(self, at: str, width: int) -> Vector:
-        return Vector(self.code, self.code.assign(f"load <{width} x double>, ptr {at}, align 8"), FLOAT, width)
-
-    def _indexed(self, base: str, index: Vector, last: Any) -> Vector:
-        """`base[index]`, with any index out of range (NaN too) moved into it, so that no lane reads astray."""
-        held = (index > 0.0).select(index, 0.0).at_most(last)
-        offsets, width = (held + 2.0**52).bits() & (2**52 - 1), index.width
-        if width == 1:
-            return self._load(self.code.assign(f"getelementptr double, ptr {base}, i64 {offsets.lane()}"), 1)
-        pointers = self.code.assign(f"getelementptr double, ptr {base}, {offsets}")
-        args = (f"<{width} x ptr>", pointers), ("i32", "8"), (f"<{width} x i1>", "splat (i1 true)")
-        name = self.code.call(index.type, f"llvm.masked.gather.v{width}f64.v{width}p0", *args, (index.type, "poison"))
-        return Vector(self.code, name, FLOAT, width)
-
     def _constant(self, slot: int) -> Vector:
-        return self._load(self.code.assign(f"getelementptr double, ptr %constants, i64 {slot}"), 1)
+        return self.code.load(self.code.offset("%constants", slot), 1)
 
     def _literal(self, value: float) -> Vector:
         return self.code.constant(value, FLOAT, 1)
 
     def _lookup(self, detail: tuple[int, int], index: Vector) -> Vector:
-        base = self.code.assign(f"getelementptr double, ptr %constants, i64 {len(self.tape.constants) + detail[0]}")
-        return self._indexed(base, index, float(detail[1] - 1))
-
-    def _pick(self, which: int, several: list[Vector]) -> Vector:
-        return several[which]
+        base = self.code.offset("%constants", len(self.tape.constants) + detail[0])
+        return self.code.indexed(base, index, float(detail[1] - 1))
 
     def _index(self, _: None) -> Vector:
         return self.first.convert("sitofp", FLOAT).widen(self.width) + self.code.ramp(self.width, FLOAT)
 
     def _own(self, place: tuple[int, int], *, write: bool) -> str:
         """The address of these particles' entries in a row. A prefetch never faults, so it may pass the row's end."""
-        code, at = self.code, self._at(*place, self.first.lane())
+        code = self.code
+        at = code.entry(self.ports[place[0]], place[1], self.first.lane())
         for k in range(32, 32 + self.width, 8) if self.n_streams > _FOLLOWED_STREAMS else ():
             code.declarations["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
-            ahead = code.assign(f"getelementptr double, ptr {at}, i64 {k}")
-            code.add(f"call void @llvm.prefetch.p0(ptr {ahead}, i32 {int(write)}, i32 3, i32 1)")
+            code.add(f"call void @llvm.prefetch.p0(ptr {code.offset(at, k)}, i32 {int(write)}, i32 3, i32 1)")
         return at
 
     def _read(self, place: tuple[int, int]) -> Vector:
-        return self._load(self._own(place, write=False), self.width)
+        return self.code.load(self._own(place, write=False), self.width)
 
     def _write(self, place: tuple[int, int], value: Vector) -> None:
-        self.code.add(f"store {value.widen(self.width)}, ptr {self._own(place, write=True)}, align 8")
+        self.code.store(value.widen(self.width), self._own(place, write=True))
 
     def _shared(self, place: tuple[int, int, bool]) -> Vector:
         port, column, by_block = place
-        return self._load(self._at(port, self._block() if by_block else 0, column), 1)
+        return self.code.load(self.code.entry(self.ports[port], self.code.block_number() if by_block else 0, column), 1)
 
     def _gather(self, place: tuple[int, int], index: Vector, size: Vector) -> Vector:
         width = max(index.width, size.width)
-        return self._indexed(self._at(*place, 0), index.widen(width), (size - 1.0).at_least(0.0).widen(width))
+        row = self.code.entry(self.ports[place[0]], place[1], 0)
+        return self.code.indexed(row, index.widen(width), (size - 1.0).at_least(0.0).widen(width))
 
-    def _accumulate(self, op: str, so_far: Vector, value: Vector) -> Vector:
-        return self.inside.select(so_far + value if op == "total" else so_far.at_least(value), so_far)
+    def _accumulate(self, op: Op, so_far: Vector, value: Vector) -> Vector:
+        return self.inside.select(so_far + value if op is Op.TOTAL else so_far.at_least(value), so_far)
 
-    def _draw(self, kind: str, number: Vector, repeat: Vector) -> Vector:
-        number, repeat = number.convert("fptosi", INTEGER), repeat.convert("fptosi", INTEGER)
-        return philox.draw(kind, self.words[KEY], self.first, self.words[STEP], number, repeat, self.width)
+    def _draw(self, kind: str, number: Vector, repeat: Vector, needed: Vector) -> Vector:
+        return self.code.draw(kind, number, repeat, self.first, needed.widen(self.width))
 
     def _check(self, number: int, bad: Vector, value: Vector) -> None:
-        self.failures.append((bad.widen(self.width), value.widen(self.width), number + 1))
+        self.failures.append((bad.widen(self.width), value, number + 1))
 
     def _report_failures(self) -> None:
         """One branch for all checks so far; which of them failed is worked out off the fast path."""
-        if not self.failures:
+        failures, self.failures = self.failures, []
+        if not failures:
             return
-        code, (bad, value, _) = self.code, self.failures[0]
-        for other, _, _ in self.failures[1:]:
+
+        def describe() -> tuple[Vector, Vector]:
+            which: Any = self.code.constant(0, INTEGER, self.width)
+            value = self.code.constant(0.0, FLOAT, self.width)
+            for mask, culprit, number in reversed(failures):
+                which, value = mask.select(number, which), mask.select(culprit.widen(self.width), value)
+            return which, value
+
+        bad = failures[0][0]
+        for other, _, _ in failures[1:]:
             bad = bad | other
-        bad = bad & self.inside
-        failed, fine = code.name(), code.name()
-        code.add(f"br i1 {bad.any()}, label %{failed}, label %{fine}, !prof !0")
-        code.start(failed)
-        which = code.constant(0, INTEGER, self.width)
-        for mask, culprit, number in reversed(self.failures):
-            which, value = mask.select(number, which), mask.select(culprit, value)
-        packed = code.assign(f"bitcast {bad} to i{self.width}")
-        packed = code.assign(f"zext i{self.width} {packed} to i64")
-        lane = code.call(INTEGER, "llvm.cttz.i64", (INTEGER, packed), (BOOLEAN, "true"))
-        slot = code.assign(f"getelementptr i64, ptr %frame, i64 {FAULT_VALUE}")
-        code.add(f"store double {value.lane(lane)}, ptr {slot}")
-        code.add(f"ret i64 {which.lane(lane)}")
-        code.start(fine)
-        self.failures = []
+        self.code.fail_where(bad & self.inside, describe)
 
-    def _loop(self, _: None, running: Vector, *state: Vector) -> list[Vector]:
-        """Opens an inner loop. Gives the pass number, the lanes still running, then the carried values."""
+    def _open_loop(self, k: int, start: Vector) -> None:
         self._report_failures()
-        code, head = self.code, self.code.name()
-        firsts = [self._literal(0.0), running.widen(self.width) & self.inside, *(v.widen(self.width) for v in state)]
-        before = code.block
-        code.add(f"br label %{head}")
-        code.start(head)
-        phis = [_Phi(first, before) for first in firsts]
-        self.loops.append((head, phis))
-        return [phi.value for phi in phis]
-
-    def _end(self, _: None, again: Vector, *state: Vector) -> list[Vector]:
-        self._report_failures()
-        code, (head, phis), after = self.code, self.loops.pop(), self.code.name()
-        count, running, *old = (phi.value for phi in phis)
-        kept = [running.select(new.widen(self.width), was) for new, was in zip(state, old, strict=True)]
-        running = running & again.widen(self.width)
-        for phi, following in zip(phis, [count + 1.0, running, *kept], strict=True):
-            phi.close(following)
+        code, head, after = self.code, self.code.name(), self.code.name()
+        running = start.widen(self.width) & self.inside
+        firsts = [self.values[self.tape.nodes[carried][1][1]].widen(self.width) for carried, _ in self.carried[k]]
         code.add(f"br i1 {running.any()}, label %{head}, label %{after}")
-        code.start(after)
-        return kept
+        before = code.block
+        code.start(head)
+        loop = _OpenLoop(
+            before, head, after, Phi(self._literal(0.0), before), Phi(running, before), [], {**self.angles}
+        )
+        for first, (carried, following) in zip(firsts, self.carried[k], strict=True):
+            loop.carried.append((Phi(first, before), following))
+            self.values[carried] = loop.carried[-1][0].value
+        self.loops.append(loop)
+
+    def _next(self, together: bool | None, carried: Vector, value: Vector) -> Vector:
+        value = value.widen(self.width)
+        return value if together else self.loops[-1].running.value.select(value, carried)
+
+    def _close_loop(self, cap: int | None, again: Vector) -> None:
+        self._report_failures()
+        code, loop, repeat = self.code, self.loops.pop(), self.code.name()
+        running, number = loop.running.value & again.widen(self.width), loop.number.value + 1.0
+        code.add(f"br i1 {running.any()}, label %{repeat}, label %{loop.after}")
+        last = code.block
+        code.start(repeat)
+        if cap is not None:
+            code.watch_loop(number, cap + 1)
+        loop.number.close(number)
+        loop.running.close(running)
+        for phi, following in loop.carried:
+            phi.close(self.values[following])
+        code.add(f"br label %{loop.head}")
+        code.start(loop.after)
+        for phi, following in loop.carried:
+            left = Phi(phi.first, loop.before)
+            left.close(self.values[following], last)
+            self.values[following] = left.value
+        self.angles = loop.angles

@@ -70,11 +70,27 @@ def draw(kind: str, key: Vector, first: Vector, step: Vector, number: Vector, re
     words = philox(key.widen(size), block, *(counter.widen(size) for counter in counters))
     if not normal:
         return _fraction(_in_turns(*words, GROUP // 2), 52)
-    word = _in_turns(*words, GROUP // 4)
+    return _in_turns(*_box_muller(_in_turns(*words, GROUP // 4)), GROUP // 2)
+
+
+def draw_each(kind: str, key: Vector, first: Vector, step: Vector, numbers: Vector, repeat: Vector) -> Vector:
+    """What `draw` gives each lane, where each has a number of its own. So each needs a block of its own."""
+    normal, width = kind == "normal", numbers.width
+    share = GROUP // (4 if normal else 2)  # the blocks of a group
+    lane = first.code.ramp(width)
+    block = (
+        (first >> (2 if normal else 1)).widen(width) + ((lane & -GROUP) >> (2 if normal else 1)) + (lane & share - 1)
+    )
+    words = philox(key.widen(width), block, step.widen(width), numbers * 2 + int(normal), repeat.widen(width))
+    word = (lane & share).equals(0).select(*words)
+    return (lane & GROUP // 2).equals(0).select(*_box_muller(word)) if normal else _fraction(word, 52)
+
+
+def _box_muller(word: Vector) -> tuple[Vector, Vector]:
     radius = (maths.log_of_ordinary(_fraction(word, _RADIUS_BITS), rough=True) * -2.0).intrinsic("sqrt")
     # The lowest two bits are the quadrant, and the next ones the angle within it.
     within = (word & (2 ** (64 - _RADIUS_BITS) - 4) | 0x4330000000000000).as_float() - (
         2.0**52 + 2.0 ** (63 - _RADIUS_BITS) - 2
     )
     sine, cosine = maths.sincos_of_quadrant(within * (math.pi / 2 ** (65 - _RADIUS_BITS)), word, rough=True)
-    return _in_turns(radius * sine, radius * cosine, GROUP // 2)
+    return radius * sine, radius * cosine

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 FLOAT, INTEGER, BOOLEAN = "double", "i64", "i1"
@@ -34,6 +35,17 @@ class Code:
     def start(self, label: str) -> None:
         self.lines.append(label + ":")
         self.block = label
+
+    @contextlib.contextmanager
+    def when(self, test: str, *, rare: bool = False) -> Iterator[None]:
+        """What is written within runs only if the `i1` named `test` is true. It may end with a return."""
+        then, after = self.name(), self.name()
+        self.add(f"br i1 {test}, label %{then}, label %{after}{', !prof !0' if rare else ''}")
+        self.start(then)
+        yield
+        if not self.lines[-1].startswith("  ret"):
+            self.add(f"br label %{after}")
+        self.start(after)
 
     def call(self, result: str, function: str, *args: tuple[str, str], flags: str = "") -> str:
         self.declarations[f"declare {result} @{function}({', '.join(kind for kind, _ in args)})"] = None
@@ -145,15 +157,24 @@ class Vector:
     def lane(self, position: int | str = 0) -> str:
         return self.code.assign(f"extractelement {self}, i64 {position}")
 
-    def any(self) -> str:
-        packed = self.code.assign(f"bitcast {self} to i{self.width}")
-        return self.code.assign(f"icmp ne i{self.width} {packed}, 0")
+    def packed(self) -> str:
+        """A mask as an integer, with a bit for each lane."""
+        return self.code.assign(f"bitcast {self} to i{self.width}")
 
-    def library(self, function: str, *others: Vector) -> Vector:
-        """A function of the C library, lane by lane."""
+    def any(self) -> str:
+        return self.code.assign(f"icmp ne i{self.width} {self.packed()}, 0")
+
+    def first_lane(self) -> str:
+        """The number of the first lane that is set in a mask. There must be one."""
+        bits = self.code.assign(f"zext i{self.width} {self.packed()} to i64")
+        return self.code.call(INTEGER, "llvm.cttz.i64", (INTEGER, bits), (BOOLEAN, "true"))
+
+    def library(self, function: str, *others: Vector, last: tuple[str, str] | None = None) -> Vector:
+        """A C function, lane by lane. `last` is a further argument, with its type."""
         result = Vector(self.code, "poison", FLOAT, self.width)
         for k in range(self.width):
-            value = self.code.call(FLOAT, function, *[(FLOAT, arg.lane(k)) for arg in (self, *others)])
+            args = [(FLOAT, arg.lane(k)) for arg in (self, *others)]
+            value = self.code.call(FLOAT, function, *args, *([last] if last else []))
             result = result.new(f"insertelement {result}, double {value}, i32 {k}")
         return result
 
@@ -170,3 +191,16 @@ class Vector:
             old.new(f"phi {old.type} [{old.name}, %{before}], [{new.name}, %{detour}]")
             for old, new in zip(usual, mended, strict=True)
         ]
+
+
+class Phi:
+    """A value with two origins, such as one carried round a loop. The second is filled in once it is written."""
+
+    def __init__(self, first: Vector, before: str) -> None:
+        self.first = first
+        self.value = first.new(f"phi {first.type} [{first.name}, %{before}]")
+        self._line = len(first.code.lines) - 1
+
+    def close(self, following: Vector, block: str | None = None) -> None:
+        code = self.value.code
+        code.lines[self._line] += f", [{following.name}, %{block or code.block}]"

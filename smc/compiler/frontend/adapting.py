@@ -1,7 +1,9 @@
-"""A second try at tracing: a copy of the user's code whose `np`, tables and helpers are ready for symbols.
+"""The way into users' code: a copy of a model, or of a function, that the tracer can follow wherever it is called.
 
-NumPy gives symbols no say in `TABLE[i]`, `np.zeros(3)[0] = x` or `np.clip([a, b], 0, 1)`. The copy looks its
-names up in altered namespaces where they do. The user's own objects are never changed.
+A function whose source cannot be read still runs on symbols if it has no branches. NumPy gives symbols no say in
+`TABLE[i]`, `np.zeros(3)[0] = x` or `np.clip([a, b], 0, 1)`, so a copy of it looks its names up in altered namespaces
+where they do. Plain Python uses such copies too, for tables that a discrete state indexes, since states are floats.
+The user's own objects are never changed.
 """
 
 from __future__ import annotations
@@ -9,32 +11,34 @@ from __future__ import annotations
 import builtins
 import copy
 import functools
+import math
+import random
 import types
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from smc.compiler.frontend import arrays
-from smc.compiler.ir.tape import Symbol, is_users
+from smc.compiler.frontend import arrays, calls, sequences
+from smc.compiler.frontend import evaluation as evaluation  # gives rewritten expressions their helpers
+from smc.compiler.frontend.flow import current, is_tracing
+from smc.compiler.frontend.merging import Either
+from smc.compiler.ir.symbol import Symbol, is_users
 
 _CREATORS = {np.zeros, np.ones, np.empty, np.full, np.eye, np.identity}
-_CONVERTERS = {np.array, np.asarray, np.asanyarray}
 
 
 class _Namespace:
-    """Stands in for `np` or `np.linalg`."""
+    """Stands in for a module such as `np` or `math`, or for a generator of random numbers."""
 
-    def __init__(self, module: types.ModuleType) -> None:
+    def __init__(self, module: object) -> None:
         self._module = module
 
     def __getattr__(self, name: str) -> Any:
         value = getattr(self._module, name)
-        if name == "linalg":
+        if isinstance(value, types.ModuleType):
             return _Namespace(value)
-        if isinstance(value, type) or not callable(value):
-            return value
-        return _Function(value)
+        return value if isinstance(value, type) or not callable(value) else _Function(value)
 
 
 class _Function:
@@ -45,57 +49,39 @@ class _Function:
         return getattr(self._function, name)
 
     def __call__(self, *args: Any, **options: Any) -> Any:
-        function = self._function
-        if function in _CREATORS and "dtype" not in options:
-            return arrays.lift(function(*args, **options).astype(object))
-        if not arrays.holds_symbols(args):
-            result = function(*map(_settled, args), **options)
-            return result.view(arrays.Table) if type(result) is np.ndarray else result
-        if function in _CONVERTERS:
-            made = arrays.lift(np.array(args[0], dtype=object))
-            return made.astype(args[1] if len(args) > 1 else options.get("dtype") or object)
-        if isinstance(function, np.ufunc):
-            return arrays.apply_ufunc(function, "__call__", args, options)
-        return arrays.apply_function(function, args, options)
+        if not is_tracing():
+            result = self._function(*args, **options)
+        elif type(result := calls.call(self._function, *args, **options)) is np.ndarray and self._function in _CREATORS:
+            return arrays.objects(result).view(arrays.Traced)
+        if isinstance(result, np.random.Generator | np.random.RandomState) and is_tracing():
+            return _Namespace(result)
+        return result.view(arrays.Table) if type(result) is np.ndarray else result
 
 
-def _settled(value: Any) -> Any:
-    """An array that was made ready for symbols, but got none, as floats again."""
-    return np.array(value.tolist(), float) if isinstance(value, arrays.Traced) else value
+class _NumberType(type):
+    """`int` or `float`, which still serve as dtypes and in `isinstance`."""
 
-
-class _IntegerType(type):
-    dtype = np.dtype(int)
+    kind: type
 
     def __call__(cls, *args: Any) -> Any:
-        return args[0].astype(int) if args and type(args[0]) is Symbol else int(*args)
+        return args[0].astype(cls.kind, python=True) if args and type(args[0]) is Symbol else cls.kind(*args)
 
     def __instancecheck__(cls, instance: Any) -> bool:
-        return isinstance(instance, int)
-
-
-def _extreme(plain: Callable[..., Any], pairwise: np.ufunc) -> Callable[..., Any]:
-    def function(*args: Any, **options: Any) -> Any:
-        items = list(args[0] if len(args) == 1 else args)
-        traced = arrays.holds_symbols(items) and not options
-        return functools.reduce(pairwise, items) if traced else plain(items, **options)
-
-    return function
+        return issubclass(instance.kind, cls.kind) if type(instance) is Symbol else isinstance(instance, cls.kind)
 
 
 _BUILTINS = {
     **vars(builtins),
-    "int": _IntegerType("int", (), {}),
-    "min": _extreme(min, np.minimum),
-    "max": _extreme(max, np.maximum),
+    **{kind.__name__: _NumberType(kind.__name__, (), {"kind": kind, "dtype": np.dtype(kind)}) for kind in (int, float)},
+    **{function.__name__: _Function(function) for function in (min, max, any, all)},
 }
 
 
 def _indexable(kind: Any) -> type:
     def getitem(self: Any, index: Any) -> Any:
-        if type(index) is Symbol:
-            return np.array(self, float).view(arrays.Table)[index]
-        return kind.__getitem__(self, index)
+        return (
+            sequences.item(kind(self), index) if type(index) is Symbol else kind.__getitem__(self, arrays.whole(index))
+        )
 
     return type(kind.__name__, (kind,), {"__getitem__": getitem})
 
@@ -108,48 +94,91 @@ def _names(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def adapt(value: Any, seen: dict[int, Any] | None = None) -> Any:
-    """A copy of a function, or of an object marked `_adaptable` such as a model, that traces more of NumPy."""
-    seen = {} if seen is None else seen
-    if id(value) in seen:
-        return seen[id(value)]
-    if value is np or value is np.linalg:
-        return _Namespace(value)
-    if type(value) is np.ndarray and value.dtype.kind in "biuf":
-        return value.view(arrays.Table)
-    if type(value) in _SEQUENCES:
-        return _SEQUENCES[type(value)](adapt(item, seen) for item in value)
-    if type(value) is dict:
-        return {name: adapt(item, seen) for name, item in value.items()}
-    if isinstance(value, staticmethod):
-        return staticmethod(adapt(value.__func__, seen))
-    if isinstance(value, types.FunctionType) and is_users(value.__module__):
-        return _adapt_function(value, seen)
-    if not isinstance(value, type) and getattr(type(value), "_adaptable", False):
-        return _adapt_object(value, seen)
-    return value
+def adapt(value: Any) -> Any:
+    """A copy of a function, or of an object marked `_adaptable` such as a model, whose code the tracer follows."""
+    return _Adapter(_traceable, tables=False).adapt(value)
 
 
-def _adapt_function(function: types.FunctionType, seen: dict[int, Any]) -> types.FunctionType:
-    names = {**function.__globals__, "__builtins__": _BUILTINS}
-    cells = tuple(types.CellType() for _ in function.__closure__ or ())
-    twin = seen[id(function)] = types.FunctionType(function.__code__, names, None, function.__defaults__, cells)
-    twin.__kwdefaults__ = function.__kwdefaults__
+def with_tables(value: Any) -> Any:
+    """A copy for plain Python, in which whole floats can index tables and lists."""
+    adapter = _Adapter(lambda function: adapter.in_own_namespace(function), tables=True)
+    return adapter.adapt(value)
+
+
+def _traceable(function: types.FunctionType) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def traceable(*args: Any, **options: Any) -> Any:
+        result = calls.invoke(function, *args, **options)
+        if type(result) is Either:
+            bool(result)  # which refuses; only the callers of `invoke` are ready for one
+        return result
+
+    traceable._adapts = function  # type: ignore[attr-defined]
+    return traceable
+
+
+def _without_source(function: types.FunctionType) -> types.FunctionType:
+    outside = current().outside
     for name in _names(function.__code__) & function.__globals__.keys():
-        names[name] = adapt(names[name], seen)
-    for cell, original in zip(cells, function.__closure__ or (), strict=True):
-        cell.cell_contents = adapt(original.cell_contents, seen)
-    return twin
+        outside.note_name(function.__globals__, name)
+    for cell in function.__closure__ or ():
+        outside.note_cell(cell)
+    return _Adapter(_traceable, tables=True).in_own_namespace(function)
 
 
-def _adapt_object(thing: Any, seen: dict[int, Any]) -> Any:
-    twin = seen[id(thing)] = copy.copy(thing)
-    members: dict[str, Any] = {}
-    for kind in reversed(type(thing).__mro__):
-        members.update({name: member for name, member in vars(kind).items() if not name.startswith("__")})
-    for name, member in members.items():
-        if name not in vars(thing) and (changed := adapt(member, seen)) is not member:
-            bindable = isinstance(changed, types.FunctionType | staticmethod)
-            vars(twin)[name] = changed.__get__(twin, type(thing)) if bindable else changed
-    vars(twin).update({name: adapt(member, seen) for name, member in vars(thing).items()})
-    return twin
+calls.WITHOUT_SOURCE.append(_without_source)
+
+
+class _Adapter:
+    def __init__(self, on_function: Callable[[types.FunctionType], Callable[..., Any]], *, tables: bool) -> None:
+        self._on_function, self._tables = on_function, tables
+        self._seen: dict[int, Any] = {}
+
+    def adapt(self, value: Any) -> Any:
+        if id(value) in self._seen:
+            return self._seen[id(value)]
+        if any(value is module for module in (np, np.linalg, np.random, math, random)):
+            return _Namespace(value)
+        if self._tables and isinstance(value, types.BuiltinFunctionType) and value.__module__ == "math":
+            return _Function(value)
+        if type(value) is np.ndarray and value.dtype.kind in "biuf":
+            return value.view(arrays.Table)
+        if type(value) in _SEQUENCES or type(value) is dict:
+            return self._collection(value)
+        if isinstance(value, staticmethod):
+            return staticmethod(self.adapt(value.__func__))
+        if isinstance(value, types.FunctionType) and is_users(value.__globals__.get("__name__")):
+            return self._on_function(value)
+        if not isinstance(value, type) and getattr(type(value), "_adaptable", False):
+            return self._object(value)
+        return value
+
+    def _collection(self, value: Any) -> Any:
+        if type(value) is dict:
+            return {name: self.adapt(item) for name, item in value.items()}
+        return _SEQUENCES[type(value)](map(self.adapt, value))
+
+    def in_own_namespace(self, function: types.FunctionType) -> types.FunctionType:
+        names = {**function.__globals__, "__builtins__": _BUILTINS}
+        cells = tuple(types.CellType() for _ in function.__closure__ or ())
+        twin = self._seen[id(function)] = types.FunctionType(
+            function.__code__, names, None, function.__defaults__, cells
+        )
+        twin.__kwdefaults__ = function.__kwdefaults__
+        for name in _names(function.__code__) & function.__globals__.keys():
+            names[name] = self.adapt(names[name])
+        for cell, original in zip(cells, function.__closure__ or (), strict=True):
+            cell.cell_contents = self.adapt(original.cell_contents)
+        return twin
+
+    def _object(self, thing: Any) -> Any:
+        twin = self._seen[id(thing)] = copy.copy(thing)
+        members: dict[str, Any] = {}
+        for kind in reversed(type(thing).__mro__):
+            members.update({name: member for name, member in vars(kind).items() if not name.startswith("__")})
+        for name, member in members.items():
+            if name not in vars(thing) and (changed := self.adapt(member)) is not member:
+                bindable = isinstance(changed, types.FunctionType | staticmethod)
+                vars(twin)[name] = changed.__get__(twin, type(thing)) if bindable else changed
+        vars(twin).update({name: self.adapt(member) for name, member in vars(thing).items()}, _original=thing)
+        return twin

@@ -1,22 +1,45 @@
-"""Arrays of symbols, and constant tables that a symbol can index."""
+"""Arrays of symbols, and constant tables that a symbol can index.
+
+The entries of such an array are all of one type, which stands for its dtype.
+"""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from smc.compiler import ops
-from smc.compiler.frontend import linalg
-from smc.compiler.frontend.functions import ELEMENTWISE
-from smc.compiler.ir.tape import Symbol, Untraceable
-from smc.errors import ModelError
+from smc.compiler.frontend import kinds
+from smc.compiler.frontend.kinds import convert, kind_of, operate
+from smc.compiler.ir.operations import Op
+from smc.compiler.ir.symbol import NUMBERS, Symbol, Untraceable
+from smc.compiler.ir.tape import Tape
+from smc.compiler.ops import Value
+
+__all__ = ["convert", "operate"]  # for `Symbol`, which reaches the front end through this module
 
 # Zeros of a constant matrix with more entries than this are left out of products. In a smaller one they cost next
 # to nothing, and keeping them means that no parameter value changes the code.
 _SPARSE_ABOVE = 36
+# A user's product is rounded as NumPy rounds it, so that `a * b - c > 0` comes out alike. In a vector of more entries
+# than this, where speed counts, it may be fused with a sum.
+_FUSED_ABOVE = 8
+_FLOATS = {float, np.float64}
+_PLAIN = {int, *_FLOATS}
+_ON_FLOATS: dict[np.ufunc, Op] = {
+    np.add: Op.ADD,
+    np.subtract: Op.SUBTRACT,
+    np.multiply: Op.MULTIPLY,
+    np.divide: Op.DIVIDE,
+}
+
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}  # NumPy's functions whose own code cannot run on symbols; see `routines`
 
 
 class Traced(np.ndarray):
@@ -29,38 +52,52 @@ class Traced(np.ndarray):
         return apply_function(function, args, options)
 
     def __getitem__(self, index: Any) -> Any:
-        return _look_up(self, index) if holds_symbols(index) else super().__getitem__(index)
+        if holds_symbols(index):
+            return look_up(self, index)
+        item = super().__getitem__(whole(index))
+        return np.float64(item) if type(item) is float else item
 
     def __setitem__(self, index: Any, value: Any) -> None:
+        if isinstance(value, Picked):
+            value = value.spread_for(index)
+        kind = kind_of(self.flat[0]) if self.size else None
+        if kind is not None and issubclass(kind, NUMBERS) and kind is not int:
+            value = mapped(lambda entry: _stored(entry, np.dtype(kind).type), value)
         if not holds_symbols(index):
-            super().__setitem__(index, value)
-        elif np.ndim(value) == 0 and np.shape(index) == self.shape and all(map(ops.is_logical, _plain(index).flat)):
+            super().__setitem__(whole(index), value)
+        elif _is_mask(index, self):
             super().__setitem__(..., np.where(index, value, self))
         else:
-            raise Untraceable("it writes to places that differ between particles; use np.where(mask, a, b)")
+            _write_at(self, index, value)
 
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         if np.dtype(dtype).kind == "O":
             return self.copy()
-        return _map(lambda v: v.astype(dtype) if type(v) is Symbol else np.dtype(dtype).type(v), self)
+        return mapped(lambda entry: convert(entry, np.dtype(dtype).type), self)
 
-    def round(self, decimals: Any = 0) -> Any:  # type: ignore[override]
-        return np.round(self, decimals)
+    def fill(self, value: Any) -> None:
+        self[...] = value
 
-    def argmax(self) -> Any:  # type: ignore[override]
-        return np.argmax(self)
+    def sort(self, *args: Any, **options: Any) -> None:  # type: ignore[override]
+        self[...] = np.sort(self, *args, **options)
 
-    def argmin(self) -> Any:  # type: ignore[override]
-        return np.argmin(self)
+    def tolist(self) -> Any:
+        return objects(self).tolist()
+
+
+def _through_numpy(name: str) -> Callable[..., Any]:
+    return lambda self, *args, **options: getattr(np, name)(self, *args, **options)
+
+
+for _name in ("round", "argmax", "argmin", "argsort", "clip", "dot", "take", "searchsorted", "std", "var"):
+    setattr(Traced, _name, _through_numpy(_name))
 
 
 class Table(np.ndarray):
     """A plain array that a state can index, although states are floats or symbols."""
 
     def __getitem__(self, index: Any) -> Any:
-        if holds_symbols(index):
-            return _look_up(self, index)
-        return super().__getitem__(tuple(map(_whole, index)) if type(index) is tuple else _whole(index))
+        return look_up(self, index) if holds_symbols(index) else super().__getitem__(whole(index))
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if array.ndim == 0 else array.view(Traced if array.dtype == object else Table)
@@ -69,233 +106,308 @@ class Table(np.ndarray):
         return repr(self.view(np.ndarray))
 
 
-def _whole(index: Any) -> Any:
+class Undecided:
+    """What may be a number, once the particles for which it is not have been made to fail."""
+
+    def required(self) -> Any:
+        raise NotImplementedError
+
+
+class Picked(NDArrayOperatorsMixin):
+    """`values[mask]`, whose length differs between particles. It keeps the entries that were not picked as well."""
+
+    def __init__(self, values: np.ndarray, mask: np.ndarray) -> None:
+        self.values, self.mask = values, mask
+
+    def spread_for(self, mask: Any) -> np.ndarray:
+        pairs = zip(self.mask.flat, objects(mask).flat, strict=False)
+        if np.shape(mask) != self.mask.shape or any(a is not b and repr(a) != repr(b) for a, b in pairs):
+            raise Untraceable("it pairs entries that different masks picked; use np.where(mask, a, b)")
+        return self.values
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None) -> Picked:
+        if method != "__call__" or ufunc is np.matmul or any(type(v) is not Picked and np.ndim(v) for v in inputs):
+            raise Untraceable("it picks entries with a mask; use np.where(mask, a, b)")
+        return Picked(ufunc(*(v.spread_for(self.mask) if type(v) is Picked else v for v in inputs)), self.mask)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        neutral = {np.sum: False, np.any: False, np.prod: True, np.all: True}
+        if function is np.mean and len(args) == 1 and not options:
+            return self.sum() / self.size
+        if function not in neutral or len(args) > 1 or options:
+            raise Untraceable("it picks entries with a mask; use np.where(mask, a, b)")
+        return function(np.where(self.mask, self.values, neutral[function]))
+
+    sum, any, prod, all, mean = map(_through_numpy, ("sum", "any", "prod", "all", "mean"))
+
+    @property
+    def size(self) -> Symbol:
+        return np.sum(self.mask).item()
+
+
+def whole(index: Any) -> Any:
+    """`index`, with whole floats as integers."""
+    if type(index) is tuple:
+        return tuple(map(whole, index))
+    if type(index) is Traced:
+        return settled(index)
     return int(index) if isinstance(index, float) and index.is_integer() else index
 
 
 def holds_symbols(value: Any) -> bool:
-    if type(value) is Symbol:
+    if type(value) is Symbol or isinstance(value, Undecided):
         return True
     if isinstance(value, np.ndarray):
         return value.dtype == object and any(type(item) is Symbol for item in value.flat)
     return isinstance(value, list | tuple) and any(map(holds_symbols, value))
 
 
+def dtype_of(value: Any) -> np.dtype:
+    """The dtype that a symbol or an array of symbols stands for."""
+    array = operand(value)
+    return np.dtype(kind_of(array.flat[0]) if array.size else float)
+
+
 def lift(value: Any) -> Any:
-    """`value`, with arrays of objects made `Traced`."""
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return value.item() if value.ndim == 0 else value.view(Traced)
-    return type(value)(map(lift, value)) if type(value) in (list, tuple) else value
+    """`value`, with arrays of objects made `Traced`, and their entries of one type."""
+    if not isinstance(value, np.ndarray) or value.dtype != object:
+        return type(value)(map(lift, value)) if type(value) in (list, tuple) else value
+    if value.ndim == 0:
+        return value.item()
+    found = {entry.kind if type(entry) is Symbol else type(entry) for entry in value.flat}
+    found = found if found <= _FLOATS else set(map(kind_of, value.flat))
+    if not found <= _FLOATS and all(issubclass(kind, NUMBERS) for kind in found):
+        common = np.result_type(*found).type
+        if found != {common} and (found != {int} or holds_symbols(value)):
+            value = np.frompyfunc(lambda entry: convert(entry, common), 1, 1)(value.view(np.ndarray))
+    return value.view(Traced)
 
 
-def vector(values: Any) -> Any:
-    """A list of components as the array that users' code expects."""
+def vector(values: Sequence[Value]) -> Any:
+    """A list of components as the array of floats that users' code expects."""
     if any(type(value) is Symbol for value in values):
-        return np.array(values, dtype=object).view(Traced)
+        numbers = [value.tape.number(value) if type(value) is Symbol else float(value) for value in values]
+        return np.array(numbers, dtype=object).view(Traced)
     return np.array(values, dtype=float)
 
 
-def _plain(value: Any) -> Any:
-    if type(value) is Symbol:
-        return np.array(value, dtype=object)
+def objects(value: Any) -> np.ndarray:
+    """A plain array of objects. NumPy's numbers keep their types, and arrays of no dimensions become numbers."""
     if isinstance(value, np.ndarray):
-        return value.view(np.ndarray)
-    return np.array(value, dtype=object if holds_symbols(value) else None)
+        plain = value.view(np.ndarray)
+        return plain if value.dtype == object else np.fromiter(plain.flat, object, plain.size).reshape(plain.shape)
+    if isinstance(value, list | tuple | range):
+        return np.array([item if kinds.is_number(item) else objects(item)[()] for item in value], dtype=object)
+    if isinstance(value, Undecided):
+        return objects(value.required())
+    array = np.empty((), object)
+    array[()] = value
+    return array
 
 
-def _map(function: Callable[..., Any], *inputs: Any) -> Any:
-    return lift(np.frompyfunc(function, len(inputs), 1)(*map(_plain, inputs)))
+def operand(value: Any) -> np.ndarray:
+    """As `objects`, but a list's entries become of one type, as `np.array` makes them."""
+    if isinstance(value, list | tuple | range):
+        return objects(lift(objects(value)) if holds_symbols(value) else np.array(settled(list(value))))
+    return objects(value)
+
+
+def settled(value: Any) -> Any:
+    """An array that was made ready for symbols, but holds none, as an ordinary one again."""
+    if type(value) is Traced and not holds_symbols(value):
+        return np.array(value.tolist(), dtype_of(value)).reshape(value.shape)
+    return type(value)(map(settled, value)) if type(value) in (list, tuple) else value
+
+
+def mapped(function: Callable[..., Any], *inputs: Any) -> Any:
+    """`function`, entry by entry, with broadcasting."""
+    return lift(np.frompyfunc(function, len(inputs), 1)(*map(operand, inputs)))
+
+
+def _stored(value: Value, kind: type) -> Value:
+    """`value` as an array of that type holds it."""
+    if not kinds.is_number(value) or (type(value) is float and kind is np.float64):
+        return value
+    wraps = issubclass(kind, np.unsignedinteger) and issubclass(kind_of(value), np.generic)
+    if kinds.is_integer(kind) and not wraps:
+        value, limits = convert(value, int), np.iinfo(kind)
+        message = f"Python integer {{value}} out of bounds for {kind.__name__}"
+        ops.require((value >= limits.min) & (value <= limits.max), value, OverflowError, message)
+    return convert(value, kind)
 
 
 def apply_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    if len(inputs) == 1 and type(inputs[0]) is Symbol and not options and method == "__call__":
-        return ELEMENTWISE.get(ufunc.__name__, lambda _: _elementwise(ufunc, method, inputs, options))(inputs[0])
+    if method == "__call__" and not options and all(map(kinds.is_number, inputs)):
+        return operate(ufunc, None, *inputs)
+    if any(hasattr(type(value), "__array_ufunc__") and not kinds.is_number(value) and not isinstance(value, np.ndarray)
+           for value in inputs):  # fmt: skip
+        return NotImplemented
     out = options.pop("out", None)
     result = _matmul(*inputs) if ufunc is np.matmul else _elementwise(ufunc, method, inputs, options)
-    if out is None:
+    if out is None or out[0] is None:
         return result
     if out[0].dtype != object:
-        raise Untraceable("it writes into an array of floats; write a = a + b in place of a += b")
+        raise Untraceable("it writes into an array that outlives the call; write a = a + b in place of a += b")
+    if type(out[0]) is Traced and out[0].size and out[0].flat[0] is not None and kind_of(out[0].flat[0]) is not int:
+        given, wanted = dtype_of(result), dtype_of(out[0])
+        if not np.can_cast(given, wanted, "same_kind"):
+            raise TypeError(f"Cannot cast ufunc {ufunc.__name__!r} output from {given!r} to {wanted!r}")
     out[0][...] = result
     return out[0]
 
 
 def _elementwise(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    rule = ELEMENTWISE.get(ufunc.__name__)
-    if rule is None or options.pop("where", True) is not True:
-        raise Untraceable(f"this use of {ufunc.__name__} has no compiled form; build it from NumPy's usual functions")
+    name, dtype = ufunc.__name__, options.pop("dtype", None)
+    if options.pop("where", True) is not True or ufunc.nout > 1 or method == "at":
+        raise Untraceable(f"this use of {name} has no compiled form; build it from NumPy's usual functions")
+
+    op = _ON_FLOATS.get(ufunc)
 
     def single(*args: Any) -> Any:
-        return rule(*args) if Symbol in map(type, args) else ufunc(*args)
+        if op is not None:  # the short way for the usual case, on which most of the time of tracing goes
+            a, b = args
+            if (
+                type(a) is Symbol
+                and a.kind is np.float64
+                and (type(b) in _PLAIN or getattr(b, "kind", 0) is np.float64)
+            ):
+                return a.tape.apply(op, a, b)
+            if type(b) is Symbol and b.kind is np.float64 and type(a) in _PLAIN:
+                return b.tape.apply(op, a, b)
+        return operate(ufunc, None, *args) if Symbol in map(type, args) else ufunc(*args)
 
-    if method != "__call__":
-        options.pop("dtype", None)
-        general = np.frompyfunc(single, 2, 1, identity=ufunc.identity if np.size(inputs[0]) == 0 else None)
-        return lift(getattr(general, method)(*map(_plain, inputs), **options))
-    if any(isinstance(value, np.ndarray | list | tuple) for value in inputs):
-        return _map(single, *inputs)
-    return single(*inputs)
+    reduces = method in ("reduce", "accumulate")
+    if reduces and (dtype is None or np.dtype(dtype) == object):  # small integers are summed as large ones
+        dtype = ufunc.reduce(np.ones(1, dtype_of(inputs[0]))).dtype
+    if dtype is not None and np.dtype(dtype) != object:
+        inputs = tuple(mapped(lambda entry: convert(entry, np.dtype(dtype).type), value) for value in inputs)
+    if method == "__call__" and name == "multiply" and max(map(np.size, map(objects, inputs))) > _FUSED_ABOVE:
+        with _tape_in(inputs).writing(verbatim=False) if holds_symbols(inputs) else contextlib.nullcontext():
+            return mapped(single, *inputs)
+    if method == "__call__":
+        return mapped(single, *inputs)
+    general = np.frompyfunc(single, 2, 1, identity=ufunc.identity if np.size(inputs[0]) == 0 else None)
+    return lift(getattr(general, method)(*map(operand, inputs), **options))
 
 
 def _matmul(a: Any, b: Any) -> Any:
-    a, b = _plain(a), _plain(b)
-    if a.ndim == 2 and a.dtype != object and a.size > _SPARSE_ABOVE and b.shape == a.shape[1:]:
-        return vector([ops.total(b[k] * row[k] for k in np.flatnonzero(row)) for row in a])
-    return lift(np.matmul(a.astype(object), b.astype(object)))
+    a, b = settled(a), settled(b)
+    if not holds_symbols([a, b]):
+        return lift(objects(np.matmul(a, b)))
+    with _tape_in([a, b]).writing(verbatim=False):  # BLAS too sums in an order of its own, and fuses
+        if _is_floats(a) and a.ndim == 2 and a.size > _SPARSE_ABOVE and np.shape(b) == a.shape[1:]:
+            b = operand(b)
+            return vector([ops.total(b[k] * row[k] for k in np.flatnonzero(row)) for row in np.asarray(a)])
+        return lift(np.matmul(*(np.asarray(v).astype(object) if _is_floats(v) else operand(v) for v in (a, b))))
 
 
-def _look_up(array: np.ndarray, index: Any) -> Any:
-    array = array.view(np.ndarray)
-    index = index if type(index) is tuple else (index,)
-    if len(index) > array.ndim or any(part is None or part is Ellipsis for part in index):
-        raise Untraceable("it indexes a table in an unusual way; give one index or slice for each axis")
-    if any(isinstance(part, np.ndarray | list) for part in index):
-        return _map(lambda *parts: _look_up(array, parts), *index)
-    steps = [int(np.prod(array.shape[axis + 1 :])) for axis in range(array.ndim)]
-    moving, offsets = [], np.zeros((), int)
-    for part, size, step in zip([*index, *[slice(None)] * array.ndim], array.shape, steps, strict=False):
-        if type(part) is not Symbol:
-            offsets = np.add.outer(offsets, np.arange(size)[part] * step)
-            continue
-        if part.logical:
-            raise Untraceable("it picks entries with a mask; use np.where(mask, a, b)")
-        message = f"index {{value}} is not a position in a table of {size}; hold it in range with np.clip and int()"
-        ops.require((part >= -size) & (part < size) & (np.floor(part) == part), part, ModelError, message)
-        moving.append(ops.where(part < 0, part + size, part) * step)
-    start = ops.total(moving)
-    if array.dtype == object:
-        return _map(lambda offset: ops.choose(start + offset, array.ravel().tolist()), offsets)
-    owner = array
-    while isinstance(base := owner.base, np.ndarray) and base.__array_interface__ == owner.__array_interface__:
-        owner = base  # many look-ups in one table then share one copy of it
-    return _map(lambda offset: start.tape.lookup(owner, start + offset), offsets)
+def _tape_in(values: Sequence[Any]) -> Tape:
+    return next(entry.tape for value in values for entry in objects(value).flat if type(entry) is Symbol)
 
 
-def _interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
-    if holds_symbols(xp) or holds_symbols(fp):
-        raise Untraceable("np.interp's table differs between particles; only its first argument may")
-    knots, heights = np.array(xp, float), np.array(fp, float)
-    if period is not None:
-        order = np.argsort(knots := knots % (period := abs(period)))
-        x, knots = _map(np.remainder, x, period), np.add.outer([-period, 0, period], knots[order]).ravel()
-        heights = np.tile(heights[order], 3)
-    slopes = np.append(np.diff(heights) / np.diff(knots), 0.0)
-
-    def single(v: Any) -> Any:
-        if type(v) is not Symbol:
-            return np.interp(v, knots, heights, left, right)
-        at = _count_below(knots[1:], v, inclusive=True)
-        inside = v.tape.lookup(heights, at) + v.tape.lookup(slopes, at) * (v - v.tape.lookup(knots, at))
-        above = ops.where(v > knots[-1], heights[-1] if right is None else right, inside)
-        return ops.where(v < knots[0], heights[0] if left is None else left, above)
-
-    return _map(single, x)
-
-
-def _count_below(knots: np.ndarray, v: Symbol, *, inclusive: bool) -> Any:
-    """How many of the sorted `knots` lie below `v`, by bisection."""
-    count: Any = 0.0
-    for bit in reversed(range(len(knots).bit_length())):
-        trial = count + float(1 << bit)
-        knot = v.tape.lookup(knots, trial - 1.0)
-        count = ops.where(((knot <= v) if inclusive else (knot < v)) & (trial <= len(knots)), trial, count)
-    return count
-
-
-def _search_sorted(a: Any, v: Any, side: str = "left") -> Any:
-    knots = np.array(a, float)
-    return _map(lambda one: _count_below(knots, one, inclusive=side == "right"), v)
-
-
-def _position_of_best(better: np.ufunc, values: Any) -> Any:
-    flat = _plain(values).ravel()
-    best, position = flat[0], 0.0
-    for k, value in enumerate(flat[1:], 1):
-        wins = better(value, best)
-        best, position = ops.where(wins, value, best), ops.where(wins, float(k), position)
-    return position
-
-
-def _select(tests: Any, choices: Any, default: Any = 0) -> Any:
-    for test, choice in reversed(list(zip(tests, choices, strict=True))):
-        default = _map(ops.where, test, choice, default)
-    return default
-
-
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    a, low, high = lift(_plain(a)), (min if a_min is None else a_min), (max if a_max is None else a_max)
-    a = a if low is None else np.maximum(a, low)
-    return a if high is None else np.minimum(a, high)
-
-
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> Any:
-    x = np.atleast_1d(lift(_plain(x)))
-    if ord is not None and x.ndim > 1 and axis is None:
-        raise Untraceable("this matrix norm has no compiled form; write it out")
-    if ord == np.inf:
-        return np.max(abs(x), axis=axis, keepdims=keepdims)
-    power = 2 if ord is None else ord
-    return np.sum(x * x if power == 2 else abs(x) ** power, axis=axis, keepdims=keepdims) ** (1 / power)
-
-
-def _nan_to_num(x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
-    if not copy:
-        raise Untraceable("np.nan_to_num works in place; drop copy=False, and use what it returns")
-    most = float(np.finfo(float).max)
-    high, low = most if posinf is None else posinf, -most if neginf is None else neginf
-    return _map(lambda v: ops.where(v != v, nan, ops.where(v == np.inf, high, ops.where(v == -np.inf, low, v))), x)
-
-
-def _sort(a: Any) -> Any:
-    """A sorting network, for a short vector."""
-    if np.ndim(a := _plain(a)) != 1:
-        raise Untraceable("only a vector can be sorted; sort each row on its own")
-    values = a.tolist()
-    for end in range(len(values) - 1, 0, -1):
-        for k in range(end):
-            values[k : k + 2] = np.fmin(values[k], values[k + 1]), np.maximum(values[k], values[k + 1])
-    return vector(values)
-
-
-def _median(a: Any) -> Any:
-    ordered = _sort(_plain(a).ravel())
-    middle = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
-    return ops.where(ordered[-1] == ordered[-1], middle, np.nan)
-
-
-def _sinc(x: Any) -> Any:
-    return np.where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x))
-
-
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    np.where: functools.partial(_map, ops.where),
-    np.select: _select,
-    np.clip: _clip,
-    np.interp: _interpolate,
-    np.searchsorted: _search_sorted,
-    np.sinc: _sinc,
-    np.nan_to_num: _nan_to_num,
-    np.nansum: lambda a, axis=None: np.sum(_map(lambda v: ops.where(v == v, v, 0.0), a), axis=axis),
-    np.count_nonzero: lambda a, axis=None: np.sum(_map(lambda v: (v != 0) * 1.0, a), axis=axis),
-    np.sort: _sort,
-    np.median: _median,
-    np.take: lambda a, indices: _look_up(_plain(a).ravel(), indices),
-    np.choose: lambda index, choices: _look_up(_plain(choices), index),
-    np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals if decimals else np.rint(a),
-    np.around: lambda a, decimals=0: np.round(a, decimals),
-    np.argmax: functools.partial(_position_of_best, np.greater),
-    np.argmin: functools.partial(_position_of_best, np.less),
-    np.linalg.norm: _norm,
-    np.linalg.solve: lambda a, b: lift(linalg.solve(_plain(a), _plain(b))),
-    np.linalg.inv: lambda a: lift(linalg.solve(_plain(a), np.eye(len(a)))),
-    np.linalg.cholesky: lambda a: lift(np.array(linalg.cholesky(_plain(a).tolist()), dtype=object)),
-}
-_REDUCTIONS = {np.sum, np.prod, np.max, np.min, np.amax, np.amin, np.any, np.all, np.cumsum, np.mean}
+def _is_floats(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == np.float64
 
 
 def apply_function(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    if function in _FUNCTIONS:
-        return _FUNCTIONS[function](*args, **options)
-    if function in _REDUCTIONS:
-        args = (_plain(args[0]).view(Traced), *args[1:])
+    if any(type(arg) is Picked for arg in args):
+        return NotImplemented
+    if function in FUNCTIONS:
+        return FUNCTIONS[function](*args, **options)
     return lift(getattr(function, "_implementation", function)(*args, **options))
+
+
+def _is_mask(index: Any, array: np.ndarray) -> bool:
+    return isinstance(index, np.ndarray) and index.shape == array.shape and dtype_of(index).kind == "b"
+
+
+def _places(shape: tuple[int, ...], index: tuple[Any, ...]) -> tuple[Symbol, np.ndarray, list[range]]:
+    """Where `index` lies in a flat array: at `start + offsets`. And the shares of `start` that each symbol can give."""
+    if len(index) > len(shape):
+        raise IndexError(f"too many indices for an array of shape {shape}")
+    if any(part is None or part is Ellipsis for part in index):
+        raise Untraceable("it indexes a table in an unusual way; give one index or slice for each axis")
+    moving, offsets, shares = [], np.zeros((), int), []
+    for axis, (part, size) in enumerate(zip([*index, *[slice(None)] * len(shape)], shape, strict=False)):
+        step = math.prod(shape[axis + 1 :])
+        if type(part) is Symbol:
+            position = checked_index(part, size)
+            moving.append(position if step == 1 else position * float(step))
+            shares.append(range(0, size * step, step))
+        else:
+            offsets = np.add.outer(offsets, np.arange(size)[whole(part)] * step)
+    return ops.total(moving), offsets, shares
+
+
+def checked_index(index: Symbol, size: int) -> Symbol:
+    """`index` as a position from 0, in something of that size."""
+    if index.kind is np.bool_:
+        raise Untraceable("it picks entries with a mask; use np.where(mask, a, b)")
+    number, (low, high) = index.tape.number(index), (0, 1) if index.logical else index.bounds
+    if low >= 0 and high < size:
+        return number
+    ok = (number >= -size) & (number < size)
+    if not kinds.is_integer(index.kind):
+        ok = ok & (np.floor(number) == number)
+    message = f"index {{value}} is not a position in a table of {size}; hold it in range with np.clip and int()"
+    ops.require(ok, number, IndexError, message)
+    return number if low >= 0 else ops.where(number < 0, number + size, number)
+
+
+def look_up(array: np.ndarray, index: Any) -> Any:
+    """`array[index]`, for an index that holds symbols."""
+    if _is_mask(index, array):
+        return Picked(lift(objects(array).copy()), lift(objects(index).copy()))
+    array = settled(array).view(np.ndarray)
+    index = index if type(index) is tuple else (index,)
+    if any(isinstance(part, np.ndarray | list) for part in index):
+        if any(isinstance(part, slice) for part in index):
+            raise Untraceable("it indexes a table in an unusual way; give one index or slice for each axis")
+        rows = np.frompyfunc(lambda *parts: look_up(array, parts), len(index), 1)(*map(operand, index))
+        return lift(objects(rows.tolist()))
+    if not holds_symbols(index):
+        return array[whole(index)]
+    start, offsets, shares = _places(array.shape, index)
+    kind, tape = dtype_of(array).type if array.dtype == object else array.dtype.type, start.tape
+    if array.dtype == object:
+        flat, starts = array.ravel(), [sum(parts) for parts in itertools.product(*shares)]
+        return mapped(lambda offset: _chosen(start, starts, flat[offset:][starts], kind), offsets)
+    if array.dtype.kind not in "biuf":
+        raise Untraceable(f"it looks up a table of {array.dtype}; keep numbers in it")
+    owner = array
+    while isinstance(base := owner.base, np.ndarray) and base.__array_interface__ == owner.__array_interface__:
+        owner = base  # many look-ups in one table then share one copy of it
+
+    def entry(offset: int) -> Symbol:
+        found = tape.lookup(owner, start + float(offset) if offset else start)
+        return tape.truth(found) if kind is np.bool_ else found.typed(kind)
+
+    return mapped(entry, offsets)
+
+
+def _chosen(start: Symbol, starts: list[int], options: np.ndarray, kind: type) -> Value:
+    chosen = options[-1]
+    for place, option in zip(starts[-2::-1], options[-2::-1], strict=True):
+        chosen = kinds.select(start == start.tape.literal(float(place)), option, chosen, kind)
+    return chosen
+
+
+def _write_at(array: Traced, index: Any, value: Any) -> None:
+    index = index if type(index) is tuple else (index,)
+    if any(isinstance(part, np.ndarray | list) for part in index):
+        if len(index) != array.ndim or any(isinstance(part, slice) for part in index):
+            raise Untraceable("it writes to places that differ between particles; use np.where(mask, a, b)")
+        for *parts, entry in np.broadcast(*map(operand, index), objects(value)):
+            array[tuple(parts)] = entry
+        return
+    start, offsets, shares = _places(array.shape, index)
+    flat, kind, values = (
+        array.view(np.ndarray).flat,
+        dtype_of(array).type,
+        np.broadcast_to(objects(value), offsets.shape),
+    )
+    pairs = list(zip(offsets.flat, values.flat, strict=True))
+    for place in map(sum, itertools.product(*shares)):
+        here = start == start.tape.literal(float(place))
+        for offset, entry in pairs:
+            flat[place + offset] = kinds.select(here, entry, flat[place + offset], kind)

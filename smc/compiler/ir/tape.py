@@ -1,30 +1,22 @@
-"""Symbols, and the tape that records what is done to them."""
+"""The tape, which records what is done to symbols as nodes of the intermediate form."""
 
 from __future__ import annotations
 
-import functools
-import sys
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-# How often a value changes: once a call, once a pass of an inner loop, or from particle to particle.
-FIXED, COUNTED, VARYING = 0, 1, 2
+from smc.compiler.ir.operations import BOOLEAN, COUNTED, FIXED, VARYING, Detail, Node, Op
+from smc.compiler.ir.symbol import Symbol, Untraceable
 
-Node = tuple[str, tuple[int, ...], Any]
-_LARGEST_TAPE = 60_000
-_LIBRARIES = {"numpy", "scipy", "smc", "numba", "pandas", "builtins", "abc", "typing"}
+__all__ = ["Check", "Loop", "Mark", "PythonCall", "Symbol", "Tape", "Untraceable"]
 
+LARGEST_TAPE = 1_000_000
 
-@functools.cache
-def is_users(module: str | None) -> bool:
-    """Whether a module holds code that is written as a user's is."""
-    return (module or "").startswith("smc.models") or (module or "").partition(".")[0] not in _LIBRARIES
-
-
-class Untraceable(Exception):
-    """Code asked a symbol for something that only a number has. The message says how to mend it."""
+Mask = Any  # True, or a logical symbol
+Number = Any  # a symbol, or a number of Python's or NumPy's
 
 
 class Check(NamedTuple):
@@ -33,6 +25,27 @@ class Check(NamedTuple):
     error: type[Exception]
     message: str
     context: str
+    where: str
+
+
+class PythonCall(NamedTuple):
+    """A function that has no compiled form, from `(n, n_inputs)` to `(n, n_outputs)`; and why it has none."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    n_outputs: int
+    why: Exception
+    context: str
+
+
+class Mark(NamedTuple):
+    """A moment in the recording, to go back to."""
+
+    n_nodes: int
+    n_checks: int
+    n_calls: int
+    active: Mask
+    valid: Mask
+    draws: Number
 
 
 class Tape:
@@ -48,205 +61,188 @@ class Tape:
         self.constants: list[float] = []
         self.tables: list[np.ndarray] = []
         self.checks: list[Check] = []
-        self.known: dict[Node, Symbol] = {}
+        self.calls: list[PythonCall] = []
+        self.size = 0  # the nodes that have not been dropped
         self.context = ""
-        self.active: Any = True  # the particles that checks apply to
-        self.valid: Any = None  # where set, checks gather here instead of failing
+        self.active: Mask = True  # the particles that the code being traced is for
+        self.valid: Mask = None  # where set, checks gather here instead of failing
+        self.counters: dict[str, Number] = {"draws": 0.0}  # a container, so that branches and loops join it
+        self.place = "", 0  # the file and line of the user's statement that is being traced
+        self.verbatim = False  # whether the arithmetic is a user's, which is never rearranged
+        self.catcher: Callable[[Symbol, type[Exception]], bool] | None = None  # may take a check over, as `except` does
         self.refusal: Untraceable | None = None  # kept, since the code that it was raised in may catch it
-        self._numbers: dict[int, tuple[Any, Symbol]] = {}
-        self._offsets: dict[int, tuple[Any, int]] = {}
+        self._known: dict[Node, Symbol] = {}
+        self._numbers: dict[int, tuple[object, Symbol]] = {}
+        self._offsets: dict[int, tuple[np.ndarray, int]] = {}
 
-    def emit(self, op: str, args: tuple[Symbol, ...] = (), detail: Any = None, *, logical: bool = False,
-             level: int = FIXED, merge: bool = True) -> Symbol:  # fmt: skip
+    @property
+    def draws(self) -> Number:
+        """How many random numbers a particle has drawn."""
+        return self.counters["draws"]
+
+    @draws.setter
+    def draws(self, count: Number) -> None:
+        self.counters["draws"] = count
+
+    @property
+    def where(self) -> str:
+        return f"at line {self.place[1]} of {self.place[0]}"
+
+    def emit(self, op: Op, args: tuple[Symbol, ...] = (), detail: Detail = None, *, level: int = FIXED,
+             merge: bool = True) -> Symbol:  # fmt: skip
         node = (op, (args[0].id, args[1].id) if len(args) == 2 else tuple([arg.id for arg in args]), detail)
-        if merge and (symbol := self.known.get(node)) is not None:
-            return symbol
-        if len(self.nodes) > _LARGEST_TAPE:
-            raise Untraceable(f"it unrolls to over {_LARGEST_TAPE:,} operations; write it as an smc.BatchModel")
         for arg in args:
             if arg.tape is not self:
-                raise Untraceable("it keeps a value from an earlier call; keep all that changes in the state")
+                self.refuse("it keeps a value from an earlier call; keep all that changes in the state")
             if arg.level > level:
                 level = arg.level
-        symbol = Symbol(self, len(self.nodes), logical, level)
+        if merge and (symbol := self._known.get(node)) is not None:
+            return symbol
+        if self.size > LARGEST_TAPE:
+            self.refuse(f"it comes to over {LARGEST_TAPE:,} operations; write it as an smc.BatchModel")
+        logical = op.gives == BOOLEAN or (op in (Op.SELECT, Op.CARRIED, Op.NEXT) and args[-1].logical)
+        symbol = Symbol(self, len(self.nodes), level, np.bool_ if logical else np.float64)
         self.nodes.append(node)
         self.symbols.append(symbol)
+        self.size += 1
         if merge:
-            self.known[node] = symbol
+            self._known[node] = symbol
         return symbol
 
-    def number(self, value: Any) -> Symbol:
+    def number(self, value: Number) -> Symbol:
         """`value` as a symbol for a float."""
         if type(value) is Symbol:
-            return self.emit("float", (value,)) if value.logical else value
+            if value.kind is np.float64:
+                return value
+            return self.emit(Op.FLOAT, (value,)) if value.logical else value.tape.symbols[value.id]
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return self.number(value.item())
         # Merging by identity finds the same literal or field twice, yet never depends on two values being equal.
-        if (seen := self._numbers.get(id(value))) is None:
+        if (seen := self._numbers.get(id(value))) is None or isinstance(value, np.ndarray):
             self.constants.append(float(value))
-            seen = self._numbers[id(value)] = value, self.emit("constant", (), len(self.constants) - 1)
+            seen = self._numbers[id(value)] = value, self.emit(Op.CONSTANT, (), len(self.constants) - 1)
         return seen[1]
 
-    def truth(self, value: Any) -> Symbol:
+    def truth(self, value: Number) -> Symbol:
         """`value` as a symbol for a boolean."""
         if type(value) is Symbol and value.logical:
-            return value
-        return self.emit("ne", (self.number(value), self.literal(0.0)), logical=True)
+            return value.tape.symbols[value.id]
+        return self.emit(Op.NE, (self.number(value), self.literal(0.0)))
 
     def literal(self, value: float) -> Symbol:
         """A number that is part of the code itself."""
-        return self.emit("literal", (), value)
+        return self.emit(Op.LITERAL, (), value)
 
-    def apply(self, op: str, *args: Any, logical: bool = False) -> Symbol:
-        return self.emit(op, tuple([self.number(arg) for arg in args]), logical=logical)
+    def apply(self, op: Op, *args: Number) -> Symbol:
+        detail = True if op is Op.MULTIPLY and self.verbatim else None
+        for arg in args:
+            if type(arg) is not Symbol or arg.logical:
+                return self.emit(op, tuple([self.number(arg) for arg in args]), detail)
+        return self.emit(op, args, detail)
 
-    def lookup(self, table: np.ndarray, index: Any) -> Symbol:
+    def lookup(self, table: np.ndarray, index: Number) -> Symbol:
         """`table.flat[index]`, with the index held within the table."""
         if id(table) not in self._offsets:
             self._offsets[id(table)] = table, sum(known.size for known in self.tables)
-            self.tables.append(np.asarray(table, float).ravel())
-        return self.emit("lookup", (self.number(index),), (self._offsets[id(table)][1], table.size))
+            self.tables.append(np.array(table, float).ravel())
+        return self.emit(Op.LOOKUP, (self.number(index),), (self._offsets[id(table)][1], table.size))
 
-    def require(self, ok: Symbol, value: Any, error: type[Exception], message: str) -> None:
-        if self.valid is not None:
-            self.valid = ok & self.valid
+    def forget_tables(self, written: np.ndarray) -> None:
+        """Copy afresh any table that shares memory with an array that has been written to."""
+        self._offsets = {k: seen for k, seen in self._offsets.items() if not np.may_share_memory(seen[0], written)}
+
+    def draw(self, kind: str, number: Number, repeat: Symbol) -> Symbol:
+        number = number if type(number) is Symbol else self.literal(number)
+        needed = self.truth(self.active if number.level == VARYING else self.literal(1.0))
+        return self.emit(Op.DRAW, (number, repeat, needed), kind, level=VARYING)
+
+    def require(self, ok: Symbol, value: Number, error: type[Exception], message: str) -> None:
+        """Raise `error` when the kernel runs, if an active particle is not `ok`."""
+        if self.catcher is not None and self.catcher(ok, error):
             return
-        bad = ~ok & self.active
-        self.emit("check", (bad, self.number(value)), len(self.checks), level=VARYING, merge=False)
-        self.checks.append(Check(error, message, self.context))
+        bad = ~self.truth(ok) & self.active
+        if self.valid is not None:
+            self.valid = ~bad & self.valid
+            return
+        self.emit(Op.CHECK, (bad, self.number(value)), self.new_check(error, message), level=VARYING, merge=False)
+
+    def new_check(self, error: type[Exception], message: str) -> int:
+        self.checks.append(Check(error, message, self.context, self.where if self.place[1] else ""))
+        return len(self.checks) - 1
 
     def refuse(self, why: str) -> NoReturn:
         self.refusal = Untraceable(why)
         raise self.refusal
+
+    @contextlib.contextmanager
+    def writing(self, *, verbatim: bool) -> Iterator[None]:
+        outer, self.verbatim = self.verbatim, verbatim
+        try:
+            yield
+        finally:
+            self.verbatim = outer
+
+    def mark(self) -> Mark:
+        return Mark(len(self.nodes), len(self.checks), len(self.calls), self.active, self.valid, self.draws)
+
+    def rewind(self, mark: Mark) -> None:
+        """Take back what came after `mark`. No position is used twice, so the verifier finds a symbol that is kept."""
+        for k in range(mark.n_nodes, len(self.nodes)):
+            if self.nodes[k][0] is not Op.DROPPED and self.symbols[k].level != FIXED:
+                self.nodes[k] = Op.DROPPED, (), None
+                self.size -= 1
+        self.forget(mark.n_nodes)
+        del self.checks[mark.n_checks :], self.calls[mark.n_calls :]
+        self.active, self.valid, self.draws, self.refusal = mark.active, mark.valid, mark.draws, None
+
+    def forget(self, position: int) -> None:
+        """Merge nothing more with the nodes from `position` on, but for those that are computed once a call."""
+        recent = []
+        while self._known and next(reversed(self._known.values())).id >= position:
+            recent.append(self._known.popitem())
+        self._known.update(pair for pair in reversed(recent) if pair[1].level == FIXED)
 
     def numbers(self) -> np.ndarray:
         """The constants, then the tables: all that the compiled code needs besides its ports."""
         return np.concatenate([self.constants, *self.tables, [0.0]])
 
 
-_OPERANDS = (float, int, np.floating, np.integer, np.bool_)
+class Loop:
+    """A loop on the tape, open from when this is made until `close`. The active particles in `start` enter it."""
 
+    def __init__(self, tape: Tape, start: Mask) -> None:
+        self.tape = tape
+        self._outer = tape.active
+        self.head = tape.emit(Op.LOOP, (tape.truth(start) & tape.active,), level=VARYING, merge=False)
+        self.number = tape.emit(Op.PASS, (self.head,))
+        self.number.level = COUNTED
+        self.following: dict[int, Number] = {}  # the next value of each CARRIED node; its own unless it is set
+        tape.active = tape.emit(Op.RUNNING, (self.head,))
+        self._valid = tape.valid = None if tape.valid is None else self.carry(tape.valid, logical=True)
 
-def _operator(op: str, ufunc: np.ufunc, *, swap: bool = False, logical: bool = False) -> Callable[..., Any]:
-    def method(self: Symbol, other: Any) -> Any:
-        if type(other) is Symbol or isinstance(other, _OPERANDS):
-            tape = self.tape
-            a = tape.number(self) if self.logical else self
-            b = other if type(other) is Symbol and not other.logical else tape.number(other)
-            return tape.emit(op, (b, a) if swap else (a, b), logical=logical)
-        if isinstance(other, np.ndarray | list | tuple):
-            return ufunc(other, self) if swap else ufunc(self, other)
-        return NotImplemented
+    def carry(self, initial: Number, *, logical: bool = False) -> Symbol:
+        first = self.tape.truth(initial) if logical else self.tape.number(initial)
+        carried = self.tape.emit(Op.CARRIED, (self.head, first), merge=False)
+        self.following[carried.id] = carried
+        return carried
 
-    return method
+    def close(self, again: Mask, cap: int | None = None, *, together: bool = False) -> dict[int, Symbol]:
+        """Gives what each CARRIED node holds after the loop. `cap` is the check that fails if it runs too long.
 
-
-def _connective(op: str, ufunc: np.ufunc, neutral: bool) -> Callable[..., Any]:
-    def method(self: Symbol, other: Any) -> Any:
-        if isinstance(other, np.ndarray | list | tuple):
-            return ufunc(self, other)
-        if not self.logical or not (isinstance(other, bool | np.bool_) or getattr(other, "logical", False)):
-            raise Untraceable("it uses bit operations on numbers; use arithmetic, or & and | on comparisons")
-        if other is neutral:
-            return self
-        return self.tape.emit(op, (self, self.tape.truth(other)), logical=True)
-
-    return method
-
-
-def _through(ufunc: np.ufunc, *, swap: bool = False) -> Callable[..., Any]:
-    return lambda self, *other: ufunc(*other, self) if swap else ufunc(self, *other)
-
-
-@functools.cache
-def _arrays() -> Any:
-    from smc.compiler.frontend import arrays
-
-    return arrays
-
-
-class Symbol:
-    """A float or a boolean that is not known while tracing. NumPy's functions reach it through `arrays`."""
-
-    __slots__ = ("id", "level", "logical", "tape")
-    shape = ()
-    ndim = 0
-    size = 1
-
-    def __init__(self, tape: Tape, id: int, logical: bool, level: int) -> None:
-        self.tape, self.id, self.logical, self.level = tape, id, logical, level
-
-    __add__ = __radd__ = _operator("add", np.add)
-    __mul__ = __rmul__ = _operator("multiply", np.multiply)
-    __sub__, __rsub__ = _operator("subtract", np.subtract), _operator("subtract", np.subtract, swap=True)
-    __truediv__, __rtruediv__ = _operator("divide", np.divide), _operator("divide", np.divide, swap=True)
-    __mod__, __rmod__ = _operator("remainder", np.remainder), _operator("remainder", np.remainder, swap=True)
-    __lt__, __gt__ = _operator("lt", np.less, logical=True), _operator("gt", np.greater, logical=True)
-    __le__, __ge__ = _operator("le", np.less_equal, logical=True), _operator("ge", np.greater_equal, logical=True)
-    __eq__, __ne__ = _operator("eq", np.equal, logical=True), _operator("ne", np.not_equal, logical=True)
-    __and__ = __rand__ = _connective("and", np.logical_and, True)
-    __or__ = __ror__ = _connective("or", np.logical_or, False)
-    __xor__ = __rxor__ = _connective("xor", np.logical_xor, False)
-    __pow__, __rpow__ = _through(np.power), _through(np.power, swap=True)
-    __floordiv__, __rfloordiv__ = _through(np.floor_divide), _through(np.floor_divide, swap=True)
-    __floor__, __ceil__, __trunc__ = _through(np.floor), _through(np.ceil), _through(np.trunc)
-    __hash__ = None  # type: ignore[assignment]
-
-    def __neg__(self) -> Symbol:
-        return self.tape.apply("negative", self)
-
-    def __pos__(self) -> Symbol:
-        return self
-
-    def __abs__(self) -> Symbol:
-        return self.tape.apply("absolute", self)
-
-    def __invert__(self) -> Symbol:
-        return self.tape.emit("not", (self.tape.truth(self),), logical=True)
-
-    def __round__(self, digits: int = 0) -> Any:
-        return np.round(self, digits)  # type: ignore[call-overload]
-
-    def astype(self, dtype: Any) -> Symbol:
-        kind = np.dtype(dtype).kind
-        if kind == "b":
-            return self.tape.truth(self)
-        return self.tape.apply("trunc", self) if kind in "iu" else self.tape.number(self)
-
-    def operand_of(self, op: str) -> Symbol | None:
-        """`a` if this symbol is `op(a)`."""
-        made_by, args, _ = self.tape.nodes[self.id]
-        return self.tape.symbols[args[0]] if made_by == op else None
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:  # type: ignore[override]
-        """To a user's `isinstance` or `np.isscalar`, it is the number that it stands for."""
-        frame: Any = sys._getframe(1)
-        if frame.f_code.co_name == "__instancecheck__":
-            frame = frame.f_back
-        if frame.f_code.co_name == "isscalar":
-            frame = frame.f_back
-        return Symbol if not is_users(frame.f_globals.get("__name__")) else np.bool_ if self.logical else np.float64
-
-    def __bool__(self) -> NoReturn:
-        self.tape.refuse("it branches on a value that differs between particles; use np.where(test, a, b)")
-
-    def __float__(self) -> NoReturn:
-        self.tape.refuse("it needs a plain float; use NumPy's functions (np.exp, not math.exp) and drop float()")
-
-    def __index__(self) -> NoReturn:
-        raise Untraceable("it needs a plain integer; keep the table in a NumPy array, or use np.where")
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return _arrays().apply_ufunc(ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return _arrays().apply_function(function, args, options)
-
-    def __getattr__(self, name: str) -> Any:
-        # np.exp of a plain array of objects calls each element's .exp(); x.clip(...) and x.sum() land here too.
-        function = None if name.startswith("_") or name == "dtype" else getattr(np, name, None)
-        if not callable(function):
-            raise AttributeError(f"a number has no attribute {name!r}")
-        return lambda *args, **options: function(self, *args, **options)
-
-    def __repr__(self) -> str:
-        return f"<traced value {self.id}>"
+        With `together`, all the active particles take the same passes, and the others' results are never used.
+        """
+        tape = self.tape
+        if self._valid is not None:
+            self.following[self._valid.id] = tape.valid
+            again, together = tape.truth(again) & tape.valid, False
+        again = tape.truth(again)
+        pairs = [
+            (tape.symbols[k], tape.truth(value) if tape.symbols[k].logical else tape.number(value))
+            for k, value in self.following.items()
+        ]
+        results = {pair[0].id: tape.emit(Op.NEXT, pair, together or None, merge=False) for pair in pairs}
+        tape.emit(Op.END, (self.head, again), cap, merge=False)
+        tape.forget(self.head.id)
+        tape.active = self._outer
+        tape.valid = None if self._valid is None else results[self._valid.id]
+        return results

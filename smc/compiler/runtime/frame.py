@@ -2,7 +2,7 @@
 
 The frame is an int64 array. A *port* in it is the address and row length of a block of float64, in which row r of
 particle i lies at `r * stride + i`. A kernel works on whole vectors, so `start` is a multiple of `PAD` and rows
-are padded to one. The code is 0, or says which check failed.
+are padded to one. The code is 0, or says which check failed, counting from 1, or is one of the two below.
 """
 
 from __future__ import annotations
@@ -14,6 +14,8 @@ import numpy as np
 KEY, STEP, FAULT_VALUE, RECEIPT, PORTS = range(5)
 N_PORTS = 22
 FRAME_SIZE = PORTS + 2 * N_PORTS
+
+INTERRUPTED, OUT_OF_MEMORY = 1 << 40, 1 << 41
 
 PAD = 32
 BLOCK = 512  # particles summed together; fixed, so that sums do not depend on the number of threads

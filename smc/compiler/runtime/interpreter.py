@@ -9,16 +9,19 @@ import contextlib
 import ctypes
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from smc.compiler import ops
+from smc.compiler.ir.symbol import Untraceable
 from smc.compiler.ops import Value
-from smc.compiler.runtime.frame import FRAME_SIZE, KEY, PORTS, RECEIPT, STEP, address, allocate
+from smc.compiler.runtime.frame import BLOCK, FRAME_SIZE, KEY, PORTS, RECEIPT, STEP, address, allocate
 from smc.compiler.runtime.kernel import SIGNATURE, Body, Kernel, compile_kernel
-from smc.compiler.runtime.lanes import Lane, LoopBody, Source
+from smc.compiler.runtime.lanes import Lane, LoopBody, Source, TracedLane
 from smc.errors import ModelError, SMCError, UnsupportedError, in_context
+
+_MOST_KEPT = 50_000  # draws of a block of particles, at 4 kB each
 
 
 class GeneratorSource(Source):
@@ -47,8 +50,12 @@ def _repeat(body: LoopBody, state: Sequence[Value], running: Value) -> list[Valu
 
 
 @functools.cache
-def _drawing_kernel(kind: str) -> Kernel:
-    return compile_kernel(lambda lane: lane.write(0, 0, lane.draw(kind, lane.shared(1, 0), lane.shared(1, 1))))
+def _drawing_kernel(kind: str, own_numbers: bool) -> Kernel:
+    def body(lane: TracedLane) -> None:
+        number = lane.read(0, 0) if own_numbers else lane.shared(1, 0)
+        lane.write(0, 0, lane.tape.draw(kind, number, lane.shared(1, 1)))
+
+    return compile_kernel(body)
 
 
 def _memory(at: int, count: int, kind: Any = ctypes.c_double) -> np.ndarray:
@@ -63,10 +70,13 @@ class PythonLane(Lane):
         self._frame, self._stop = frame.tolist(), stop
         self._rows: dict[tuple[int, int, int], np.ndarray] = {}
         self._drawn: dict[tuple[str, int, float], np.ndarray] = {}
+        self._scratch: np.ndarray | None = None
         self.move_to(0)
 
     def move_to(self, place: int | slice) -> None:
         self.place, self._draws, self._pass = place, 0, 0.0
+        if type(place) is slice or not place % BLOCK:
+            self._drawn.clear()
         self._active: Value = True
         self._valid: Value = None
 
@@ -102,13 +112,29 @@ class PythonLane(Lane):
     def gather(self, port: int, row: int, index: Value, size: Value) -> Value:
         return self._row(port, row, max(int(size), 1)).take(np.asarray(index).astype(int), mode="clip")
 
+    def draw_numbered(self, kind: str, number: Value, repeat: Value, place: slice | None = None) -> np.ndarray:
+        """The draws that a compiled kernel makes for these particles. Each may have a number of its own."""
+        place = place or cast("slice", self.place)
+        if self._scratch is None:
+            self._scratch = allocate(1, self._stop)[0]
+        own_numbers = np.ndim(number) > 0
+        self._scratch[place] = number
+        ports = {0: self._scratch, 1: np.array([0.0 if own_numbers else number, repeat], float)}
+        where = {"key": self._frame[KEY], "step": self._frame[STEP], "start": place.start}
+        _drawing_kernel(kind, own_numbers).run(place.stop, ports, **where)
+        return self._scratch[place].copy()
+
     def _draw(self, kind: str) -> Value:
+        """For one particle, those of its whole block are made, and kept for its neighbours."""
         self._draws += 1
+        if isinstance(self.place, slice):
+            return self.draw_numbered(kind, self._draws, self._pass)
+        first = self.place - self.place % BLOCK
         if (draws := self._drawn.get((kind, self._draws, self._pass))) is None:
-            draws = self._drawn[kind, self._draws, self._pass] = allocate(1, self._stop)[0]
-            ports = {0: draws, 1: np.array([self._draws, self._pass], float)}
-            _drawing_kernel(kind).run(self._stop, ports, key=self._frame[KEY], step=self._frame[STEP])
-        return draws[self.place]
+            draws = self.draw_numbered(kind, self._draws, self._pass, slice(first, min(first + BLOCK, self._stop)))
+            if len(self._drawn) < _MOST_KEPT:
+                self._drawn[kind, self._draws, self._pass] = draws
+        return draws[self.place - first]
 
     def normal(self) -> Value:
         return self._draw("normal")
@@ -123,7 +149,7 @@ class PythonLane(Lane):
             self._draws, self._pass = before, float(number)
             return body(number, state)
 
-        if not np.any(start):
+        if not np.any(start & self._active):
             numbered(np.float64(0), list(state))  # uses up the same draw numbers as the compiled loop
         state = _repeat(numbered, state, start & self._active)
         self._pass = outer
@@ -166,7 +192,7 @@ def naming(context: str) -> Iterator[None]:
     """Make whatever is raised within an error of ours that says where it arose."""
     try:
         yield
-    except (Warning, MemoryError, UnsupportedError):
+    except (Warning, MemoryError, UnsupportedError, Untraceable):
         raise
     except SMCError as error:
         in_context(error, context)

@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from smc.compiler import ops
-from smc.compiler.ir.tape import COUNTED, FIXED, VARYING, Tape
+from smc.compiler.frontend.outside import Outside
+from smc.compiler.ir.operations import VARYING, Op
+from smc.compiler.ir.tape import Loop, Symbol, Tape
 from smc.compiler.ops import Value
 
 LoopBody = Callable[[Value, list[Value]], tuple[Sequence[Value], Value]]
@@ -33,6 +35,13 @@ class Source(ABC):
         Each pass has fresh draws; a loop that draws may not lie within another loop. Particles that have stopped
         keep their state, although `body` may still be evaluated for them.
         """
+
+    def when(self, test: Value, compute: Callable[[], Sequence[Value]], otherwise: Sequence[Value]) -> list[Value]:
+        """`compute()` where `test` holds, else `otherwise`. Compiled code passes over it if no particle needs it.
+
+        It uses up the same draw numbers either way, and must be harmless where `test` does not hold.
+        """
+        return [ops.where(test, a, b) for a, b in zip(compute(), otherwise, strict=True)]
 
     def lift(self, value: Value) -> Value:
         """`value`, in a form on which `ops.where` chooses as the kernel runs, so that no number changes the code."""
@@ -83,51 +92,48 @@ class Lane(Source):
 class TracedLane(Lane):
     """Records on a tape. Only this kind of lane offers sums over a block of particles."""
 
-    def __init__(self) -> None:
-        self.tape = Tape()
-        self._draws = 0
-        self._passes: list[Value] = []
+    def __init__(self, tape: Tape | None = None) -> None:
+        self.tape = tape or Tape()
+        self.outside = Outside()  # what the body read from outside itself
+        self._passes: list[Symbol] = []
 
     @property
     def index(self) -> Value:
-        return self.tape.emit("index", level=VARYING)
+        return self.tape.emit(Op.INDEX, level=VARYING)
 
     def lift(self, value: Value) -> Value:
         return self.tape.number(super().lift(value))
 
     def read(self, port: int, row: int) -> Value:
-        return self.tape.emit("read", (), (port, int(row)), level=VARYING)
+        return self.tape.emit(Op.READ, (), (port, int(row)), level=VARYING)
 
     def write(self, port: int, row: int, value: Value) -> None:
-        self._effect("write", value, port, row)
+        self._effect(Op.WRITE, value, port, row)
 
     def shared(self, port: int, column: int, *, by_block: bool = False) -> Value:
         """With `by_block`, the entry is in the row that has the number of the particle's block."""
-        return self.tape.emit("shared", (), (port, int(column), by_block))
+        return self.tape.emit(Op.SHARED, (), (port, int(column), by_block))
 
     def gather(self, port: int, row: int, index: Value, size: Value) -> Value:
-        return self.tape.emit("gather", (self.tape.number(index), self.tape.number(size)), (port, int(row)))
+        return self.tape.emit(Op.GATHER, (self.tape.number(index), self.tape.number(size)), (port, int(row)))
 
     def total(self, port: int, column: int, value: Value) -> None:
         """Write the sum of `value` over the call's particles into the row of their (first) block."""
-        self._effect("total", value, port, column)
+        self._effect(Op.TOTAL, value, port, column)
 
     def top(self, port: int, column: int, value: Value) -> None:
         """As `total`, for the largest value."""
-        self._effect("top", value, port, column)
+        self._effect(Op.TOP, value, port, column)
 
-    def _effect(self, op: str, value: Value, port: int, place: int) -> None:
+    def _effect(self, op: Op, value: Value, port: int, place: int) -> None:
         self.tape.emit(op, (self.tape.number(value),), (port, int(place)), level=VARYING, merge=False)
 
-    def draw(self, kind: str, number: Value, repeat: Value) -> Value:
-        return self.tape.emit("draw", (number, repeat), kind, level=VARYING)
-
     def _next_draw(self, kind: str) -> Value:
+        tape = self.tape
         if len(self._passes) > 1:
             raise NotImplementedError("A loop that draws random numbers cannot lie within another loop.")
-        self._draws += 1
-        repeat = self._passes[0] if self._passes else self.tape.literal(0.0)
-        return self.draw(kind, self.tape.literal(float(self._draws)), repeat)
+        tape.draws = tape.draws + (tape.literal(1.0) if type(tape.draws) is Symbol else 1.0)
+        return tape.draw(kind, tape.draws, self._passes[0] if self._passes else tape.literal(0.0))
 
     def normal(self) -> Value:
         return self._next_draw("normal")
@@ -136,25 +142,29 @@ class TracedLane(Lane):
         return self._next_draw("uniform")
 
     def loop(self, body: LoopBody, state: Sequence[Value], start: Value = True) -> list[Value]:
+        def numbered(number: Symbol, carried: list[Value]) -> tuple[Sequence[Value], Value]:
+            self._passes.append(number)
+            try:
+                return body(number, carried)
+            finally:
+                self._passes.pop()
+
+        return self._loop(numbered, state, start)
+
+    def when(self, test: Value, compute: Callable[[], Sequence[Value]], otherwise: Sequence[Value]) -> list[Value]:
+        return self._loop(lambda *_: (compute(), self.tape.literal(0.0)), otherwise, test)
+
+    def _loop(self, body: LoopBody, state: Sequence[Value], start: Value) -> list[Value]:
         tape = self.tape
-        active, valid, size = tape.active, tape.valid, len(state)
-        carried = [tape.number(value) for value in state] + ([] if valid is None else [tape.truth(valid)])
-        head = tape.emit("loop", (tape.truth(start) & active, *carried), level=VARYING, merge=False)
-        number = tape.emit("pick", (head,), 0)
-        number.level = COUNTED
-        tape.active = tape.emit("pick", (head,), 1, logical=True)
-        inner = [tape.emit("pick", (head,), k + 2, logical=k == size) for k in range(len(carried))]
-        tape.valid = None if valid is None else inner.pop()
-        self._passes.append(number)
-        new, again = body(number, inner)
-        self._passes.pop()
-        carried = [tape.number(value) for value in new] + ([] if valid is None else [tape.valid])
-        end = tape.emit("end", (tape.truth(again), *carried), level=VARYING, merge=False)
-        # What was computed within the loop belongs to its last pass, and must not be reused after it.
-        tape.known = {node: s for node, s in tape.known.items() if s.id < head.id or s.level == FIXED}
-        results = [tape.emit("pick", (end,), k, logical=k == size) for k in range(len(carried))]
-        tape.active, tape.valid = active, None if valid is None else results.pop()
-        return results
+        first, before = [tape.number(value) for value in state], tape.draws
+        loop = Loop(tape, start)
+        carried = [loop.carry(value) for value in first]
+        new, again = body(loop.number, list(carried))
+        loop.following.update({old.id: value for old, value in zip(carried, new, strict=True)})
+        results = loop.close(again)
+        if type(tape.draws) is Symbol:  # each pass uses the same numbers, so those that follow are found outside it
+            tape.draws = _counted_again(tape.draws, before)
+        return [results[old.id] for old in carried]
 
     def require(self, ok: Value, value: Value, error: type[Exception], message: str) -> None:
         self.tape.require(self.tape.truth(ok), value, error, message)
@@ -163,12 +173,9 @@ class TracedLane(Lane):
         if active is True:
             return list(compute())
         tape, active = self.tape, self.tape.truth(active)
-        outer, valid = tape.active, tape.valid
-        tape.active = active & outer
+        outer, tape.active = tape.active, active & tape.active
         values = compute()
         tape.active = outer
-        if valid is not None:
-            tape.valid = ops.where(active, tape.valid, valid)
         return [ops.where(active, a, b) for a, b in zip(values, otherwise, strict=True)]
 
     def attempt(self, compute: Callable[[], Sequence[Value]], otherwise: Sequence[Value]) -> list[Value]:
@@ -182,3 +189,14 @@ class TracedLane(Lane):
         outer, self.tape.context = self.tape.context, context
         yield
         self.tape.context = outer
+
+
+def _counted_again(count: Symbol, before: Value) -> Value:
+    """`count`, which a loop's body reached from `before` one draw at a time, without the nodes of that loop."""
+    tape, steps = count.tape, 0
+    while type(before) is not Symbol or count.id != before.id:
+        op, args, _ = tape.nodes[count.id]
+        if op is not Op.ADD:
+            tape.refuse("it makes a changing number of draws within an algorithm's own loop; use compile=False")
+        count, steps = tape.symbols[args[0]], steps + tape.nodes[args[1]][2]
+    return before + tape.literal(float(steps)) if steps else before

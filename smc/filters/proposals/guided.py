@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from smc.distributions import Distribution
+from smc.distributions.base import as_distribution
 from smc.errors import ModelError, UnsupportedError, in_context, spell
 from smc.filters.proposals.base import BaseProposal, Sampler, Weighted, weighted
 from smc.filters.proposals.bootstrap import bootstrap_step
@@ -113,9 +114,9 @@ def users_law(
     """`function(*arguments, step)`, as the law of a state like `x`. Errors name `context`."""
     with step.internals.lane.within(context):
         found = call_with_hints(function, arguments, step)
-        if not isinstance(found, Distribution):
+        if (law := as_distribution(found)) is None:
             raise ModelError(f"{found!r:.80} was returned; return a distribution from smc.distributions")
-    return model.internals.state_law(found.internals, step, context, x)
+    return model.internals.state_law(law.internals, step, context, x)
 
 
 def standing_in(guide: Law, prior: Law) -> Law:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from smc.compiler.ir.operations import Op
 from smc.compiler.ir.tape import Symbol
 from smc.compiler.ops import Value
 from smc.compiler.runtime.kernel import trace
@@ -51,11 +52,13 @@ def _degree(outputs: Sequence[Value], inputs: Sequence[Symbol]) -> int:
     degrees = {symbol.id: _AFFINE for symbol in inputs}
     for k, (op, args, _) in enumerate(inputs[0].tape.nodes):
         found = [degrees.get(arg, _CONSTANT) for arg in args]
+        if op is Op.CARRIED and k > inputs[0].id:  # a later pass may bring in any of the inputs
+            found = [_NONLINEAR]
         if not any(found):
             continue
-        if op in ("add", "subtract", "negative") or (op == "select" and not found[0]):
+        if op in (Op.ADD, Op.SUBTRACT, Op.NEGATIVE) or (op is Op.SELECT and not found[0]):
             degrees[k] = max(found)
-        elif op == "multiply" or (op == "divide" and not found[1]):
+        elif op is Op.MULTIPLY or (op is Op.DIVIDE and not found[1]):
             degrees[k] = min(sum(found), _NONLINEAR)
         else:
             degrees[k] = _NONLINEAR
