@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from .growth import Growth as Growth
     from .local_level import LocalLevel as LocalLevel
     from .maneuvering_target import ManeuveringTarget as ManeuveringTarget
+    from .measles import Measles as Measles
     from .range_robot import RangeRobot as RangeRobot
+    from .reaction_network import ReactionNetwork as ReactionNetwork
     from .stochastic_volatility import StochasticVolatility as StochasticVolatility
     from .terrain_navigation import TerrainNavigation as TerrainNavigation
 

@@ -28,8 +28,8 @@ class Epidemic(smc.Model):
     def __post_init__(self) -> None:
         if not 1 <= self.first_cases <= self.population:
             raise smc.ParameterError(f"Epidemic's first_cases must be from 1 to population; got {self.first_cases}.")
-        if not 1 <= self.substeps <= 48:
-            raise smc.ParameterError(f"Epidemic's substeps must be from 1 to 48; got {self.substeps}.")
+        if self.substeps < 1:
+            raise smc.ParameterError(f"Epidemic's substeps must be at least 1; got {self.substeps}.")
         if min(self.infection_rate, self.recovery_rate, self.reporting) < 0:
             raise smc.ParameterError("Epidemic's infection_rate, recovery_rate and reporting cannot be negative.")
 

@@ -45,6 +45,7 @@ def test_each_one_imports(name):
         ("filters --peers", "| switching | 1,000 |"),
         pytest.param("filters volatility switching --jax-only", "the same in float32", marks=with_jax),
         pytest.param("quasi", "JAX over ours", marks=with_jax),
+        ("programs predators", "| predators | 40 |"),
         ("floor", "| radar |"),
         ("scaling", "with an empty cache"),
         ("moves", "Jitter"),

@@ -32,6 +32,7 @@ TRANSITION = 0  # the move into the row
 RESAMPLING = 1  # choosing parents by their weights, by whatever scheme
 LOOK_AHEAD = 2  # choosing particles by what comes after them
 GRAFTING = 3  # conditional SMC's choice of the child that follows the given path
+FORECAST = 98  # a forecast's paths and observations
 PREDICTION = 99  # the diagnostics' simulated observations
 MOVES = 100  # and up: one for each of a move's stages
 AUTOMATIC = 1_000_000  # and up: for stages that name none

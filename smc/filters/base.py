@@ -18,6 +18,7 @@ from smc.errors import DataWarning, UnsupportedError
 from smc.filters.adaptive_count import checked_bin_size
 from smc.filters.clusters import Cluster, clusters_of
 from smc.filters.core import checked_model
+from smc.filters.forecasting import draw_ahead
 from smc.filters.internals import Assemble, FilterInternals, checked_levels, normalised, read_step
 from smc.filters.results import Estimate, Result
 from smc.model.base import BaseModel
@@ -96,20 +97,29 @@ class Filter:
             )
 
     def forecast(self, n_steps: int, *, times: Any = None, u: Any = None, quantiles: Any = None,
-                 history: bool = False) -> Result:  # fmt: skip
-        """The states at the next rows, with no more observations. The filter is left as it was."""
+                 history: bool = False, observations: bool = False, keep_paths: bool = False,
+                 sensors: Any = None) -> Result:  # fmt: skip
+        """The states at the next rows, with no more observations. The filter is left as it was.
+
+        `keep_paths` adds `.paths`, `(N, n_steps, d)`, and `observations` adds `.observations`, `(n_steps, N, p)`, along
+        those paths. They are equally weighted draws from the predictive law; a Kalman filter makes 1,000.
+        """
         with self.internals.lock:
             rows, state = (
-                blank_rows(arguments.whole(n_steps, "n_steps"), times, u, after=self.internals.position),
+                blank_rows(arguments.whole(n_steps, "n_steps"), times, u, sensors, after=self.internals.position),
                 self.internals.state(),
             )
             if times is None and self.internals.position.dated:
                 warnings.warn(_UNDATED, DataWarning, stacklevel=2)
             try:
                 self.internals.warned = True
-                return self.internals.run(rows, quantiles, history, resample=False)
+                result = self.internals.run(rows, quantiles, history, resample=False)
             finally:
                 self.internals.set_state(state)
+            if observations or keep_paths:
+                paths, result.observations = draw_ahead(self.internals, rows, observe=observations)
+                result.paths = paths if keep_paths else None
+            return result
 
     def clone(self, *, seed: Any = None) -> Self:
         """A separate filter that stands where this one does. With a `seed`, it goes on with other random numbers."""

@@ -124,7 +124,8 @@ class Result:
     """Estimates at many rows, time first: `mean` and `std` are `(T, d)`, and `cov` is `(T, d, d)`.
 
     `log_likelihood` is the filter's total, over earlier calls too. `quantiles`, `(T, len(quantile_levels), d)`, and
-    `history` are None unless asked for. Each of `diagnostics` is also an attribute.
+    `history`, and a forecast's `paths` and `observations`, are None unless asked for.
+    Each of `diagnostics` is also an attribute.
     """
 
     mean: np.ndarray
@@ -143,6 +144,8 @@ class Result:
     quantiles: Any = None
     quantile_levels: tuple[float, ...] = ()
     history: Any = None
+    paths: np.ndarray | None = None
+    observations: np.ndarray | None = None
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
     truth: Any = None
     internals: ResultInternals = ResultInternals()

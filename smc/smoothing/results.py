@@ -22,7 +22,6 @@ class SmoothedResult(Result):
 
     filtered: Result
     method: str
-    paths: np.ndarray | None = None
     mode_paths: np.ndarray | None = None
 
     def summary(self) -> Text:

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import smc
 from smc import models
@@ -108,3 +108,24 @@ def test_the_epidemic_keeps_its_population_and_recovers_at_its_rate():
 def test_a_field_out_of_range_is_named(name, field, value):
     with pytest.raises(smc.ParameterError, match=field):
         models.load(name, **{field: value})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_reaction_network_matches_the_master_equation():
+    """Immigration, and pairs that destroy each other."""
+    model = models.ReactionNetwork(reactants=[[0], [2]], products=[[1], [0]], rates=[3, 0.4], start=[5], count_sd=1)
+    counts, times, y = np.arange(40), [0, 0.5, 2, 2.2], [6.0, 3.5, 1.0, 2.0]
+    rates = np.diag(np.full(39, 3.0), 1) + np.diag(0.2 * counts[2:] * (counts[2:] - 1), -2)
+    moves = [linalg.expm((rates - np.diag(rates.sum(1))) * dt) for dt in np.diff(times, prepend=0)]
+    exact = on_a_grid(counts, stats.poisson.pmf(counts, 5), moves.__getitem__, lambda y: stats.norm.pdf(y, counts), y)
+    assert_agrees(model, y, exact, times=times)
+
+
+@pytest.mark.filterwarnings("error")
+def test_measles_recovers_at_its_rate_over_any_sub_steps():
+    model, n = models.Measles(latent_days=1e9, step_days=0.3), 20_000
+    ahead = smc.ParticleFilter(model, n, seed=1).forecast(2, times=[0, 1.5])
+    start = 1e6 * 0.95 / (365 * 50) * 5
+    left = start * np.exp(-10.5 / 5) + 52 * 5 * (1 - np.exp(-10.5 / 5))  # the huge exposed class feeds 52 a day
+    assert ahead.mean[1, 2] == pytest.approx(left, rel=0.04)  # Euler's error is 0.3 / 5 / 2
+    assert np.mean([model.season(day) for day in range(365)]) == pytest.approx(1)
