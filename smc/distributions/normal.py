@@ -198,6 +198,8 @@ def covariance(value: Any, name: str) -> np.ndarray:
         return matrix
     if not np.isfinite(matrix).all():
         raise ParameterError(f"{name} must be finite; got {matrix.tolist()}")
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal() > 0):  # a diagonal one, the commonest
+        return matrix
     # Judged as correlations, so that a large variance does not hide a fault among the small ones.
     scale = np.sqrt(abs(matrix.diagonal()))
     scale[scale == 0] = 1e-8 * scale.max() or 1.0

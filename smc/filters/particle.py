@@ -21,6 +21,7 @@ from smc.compiler.ops import Value
 from smc.compiler.runtime.lanes import Lane
 from smc.engine.recipe import Extends, Layout, Recipe, reweighed
 from smc.engine.registers import SOURCE, TARGET
+from smc.engine.remembering import remembered
 from smc.engine.stages import Apply, Plan, Resample, Weigh
 from smc.errors import ArgumentError, SMCError, UnsupportedError, spell
 from smc.filters.adaptive_count import AdaptiveCount, checked_bin_size
@@ -33,6 +34,7 @@ from smc.filters.proposals.base import BaseProposal
 from smc.filters.proposals.bootstrap import Bootstrap, bootstrap_step
 from smc.filters.quasi.plan import check_quasi, quasi_plan, scratch_rows
 from smc.model.base import BaseModel
+from smc.model.building import KernelBuilder
 from smc.model.laws import DirectLane
 from smc.model.step import Step
 from smc.timeline import STAY, Situation
@@ -62,6 +64,13 @@ class ParticleRecipe(Recipe):
         return Layout(names, angles, size, len(names), self.n_particles, size - 1, model.mode_names, n_scratch)
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
+        plain = (type(self), type(self.builder), type(self.proposal)) == (ParticleRecipe, KernelBuilder, Bootstrap)
+        if not plain or not self.builder.compile:
+            return self._plan(situation, layout)
+        purpose = situation, self.state_size, layout.n_rows, layout.own_rows, self.quasi and self.n_particles
+        return remembered(self.model, purpose, lambda: self._plan(situation, layout))
+
+    def _plan(self, situation: Situation, layout: Layout) -> Plan:
         observed = situation.y_shape is not None
         steers = observed and situation.kind != STAY
         propose = self.proposal.sampler(self.model, situation, self.state_size) if steers else bootstrap_step

@@ -14,7 +14,7 @@ from smc.compiler.runtime.frame import address
 from smc.distributions import Bernoulli, Gamma, Normal
 from smc.filters.quasi import ordering, points
 
-pytestmark = pytest.mark.filterwarnings("ignore::smc.DegeneracyWarning", "ignore::smc.SlowModelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::smc.DegeneracyWarning", "error::smc.SlowModelWarning")
 
 
 def linear(d):
@@ -80,7 +80,8 @@ class Looping(Summed):
 @pytest.mark.parametrize("kind", [Summed, Rejected, Looping])
 def test_draws_in_loops_and_beyond_the_even_ones_are_right(kind):
     y = [0.3, 2.0, -0.5]
-    assert_unbiased(likelihoods(kind(), 60, y, 40, quasi=True), smc.KalmanFilter(linear(1)).run(y).log_likelihood, 0.3)
+    exact = smc.KalmanFilter(linear(1)).run(y).log_likelihood
+    assert_unbiased(likelihoods(kind(), 1000, y, 200, quasi=True), exact, 0.02)
     compiled, plain = (smc.ParticleFilter(kind(), 40, quasi=True, seed=1, compile=c).run(y) for c in (True, False))
     assert np.allclose(compiled.mean, plain.mean, atol=1e-9)
 

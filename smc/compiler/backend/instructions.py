@@ -12,6 +12,7 @@ from smc.compiler.backend.vectors import BOOLEAN, FLOAT, INTEGER, Code, Phi, Vec
 from smc.compiler.ir.operations import MOST_PASSES, Op
 from smc.compiler.runtime.frame import BLOCK, FAULT_VALUE, INTERRUPTED, KEY, PORTS, STEP
 
+STOCK = 256  # draws that are made ahead at a time
 _POLL_EVERY = 1 << 14  # passes of users' loops between two looks for Ctrl-C
 
 
@@ -201,19 +202,43 @@ def _counters(code: Code) -> list[Vector]:
 
 
 def _stocking(kind: str, width: int) -> Code:
-    """Stores `count` draws, rounded up to whole vectors."""
+    """Stores `count` draws, at most STOCK, rounded up to whole vectors.
+
+    Normals take two loops: the processor cannot overlap chains as long as the generator's and the transform's together.
+    """
     code = Code()
     key, step, number, repeat, first = _counters(code)
-    code.add("br label %draws")
-    code.start("draws")
-    done = Phi(code.constant(0, INTEGER, 1), "entry")
-    values = philox.draw(kind, key, first + done.value, step, number, repeat, width)
-    at = code.assign(f"getelementptr double, ptr %stock, i64 {done.value.lane()}")
-    code.add(f"store {values}, ptr {at}, align 64")
-    following = done.value + width
-    done.close(following)
-    code.add(f"br i1 {(following < code.single('%count', INTEGER)).lane()}, label %draws, label %done")
-    code.start("done")
+
+    def in_steps(stride: int, body: Callable[[Vector], None]) -> None:
+        before, head, after = code.block, code.name(), code.name()
+        code.add(f"br label %{head}")
+        code.start(head)
+        done = Phi(code.constant(0, INTEGER, 1), before)
+        body(done.value)
+        done.close(following := done.value + stride)
+        code.add(f"br i1 {(following < code.single('%count', INTEGER)).lane()}, label %{head}, label %{after}")
+        code.start(after)
+
+    def place(array: str, entry: str, done: Vector) -> str:
+        return f"ptr {code.assign(f'getelementptr {entry}, ptr {array}, i64 {done.lane()}')}, align 64"
+
+    def generate(done: Vector) -> None:
+        words = philox.bits(kind, key, first + done, step, number, repeat, stride)
+        if kind == "normal":
+            code.add(f"store {words}, {place('%words', 'i32', done)}")
+        else:
+            code.add(f"store {philox.from_bits(kind, words)}, {place('%stock', FLOAT, done)}")
+
+    def transform(done: Vector) -> None:
+        size = philox.GROUP // 2
+        words = Vector(code, code.assign(f"load <{size} x i64>, {place('%words', 'i32', done)}"), INTEGER, size)
+        code.add(f"store {philox.from_bits(kind, words)}, {place('%stock', FLOAT, done)}")
+
+    stride = width if kind == "normal" else max(width // 2, philox.GROUP)  # the same number of blocks
+    code.add(f"%words = alloca [{STOCK} x i32], align 64")
+    in_steps(stride, generate)
+    if kind == "normal":
+        in_steps(philox.GROUP, transform)
     code.add("ret void")
     return code
 

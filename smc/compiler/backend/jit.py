@@ -74,7 +74,7 @@ def _widths(tape: Tape) -> tuple[int, int]:
     is_wide = "+avx512f" in _processor()[1]
     if not any(op is Op.END and cap is not None for op, _, cap in ops):
         size = len(ops)
-        return (32 if size < 800 else 16, 64) if is_wide else (16 if size < 40 else 8 if size < 300 else 4, 32)
+        return (32 if size < 80 else 16, 128) if is_wide else (16 if size < 40 else 8 if size < 300 else 4, 32)
     # With a loop of the user's, the time goes on the innermost loops, so it is their size that counts.
     ends = [(k, op) for k, (op, _, _) in enumerate(ops) if op in (Op.LOOP, Op.END)]
     size = max(end - head for (head, a), (end, b) in itertools.pairwise(ends) if a is Op.LOOP and b is Op.END)

@@ -11,14 +11,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from smc.compiler.backend import maths, philox
-from smc.compiler.backend.instructions import PURE, KernelCode, compute
+from smc.compiler.backend.instructions import PURE, STOCK, KernelCode, compute
 from smc.compiler.backend.vectors import FLOAT, INTEGER, Phi, Vector
 from smc.compiler.ir.operations import FIXED, VARYING, Op, carried_by_loop, live_nodes
 from smc.compiler.ir.tape import Tape
 
-# Draws are made ahead, this many particles at a time, in a loop of their own: its long chains of dependent
+# Draws are made ahead, STOCK particles at a time, in a loop of their own: its long chains of dependent
 # instructions would otherwise hold up the model's. The stocks lie on the stack, which limits their number.
-_STOCK, _MOST_STOCKS = 256, 48
+_MOST_STOCKS = 48
+_SUMMED = 8  # lanes of a running sum; a wider vector is added a part at a time, so that many sums fit in registers
 _FOLLOWED_STREAMS = 8  # rows that the processor fetches ahead well by itself
 _LONG_LOOP = 200  # nodes
 _AT_PORTS = {Op.READ, Op.WRITE, Op.SHARED, Op.GATHER, Op.TOTAL, Op.TOP}
@@ -91,7 +92,7 @@ class _Lowering:
         code, nodes, live = self.code, tape.nodes, live_nodes(tape.nodes)
         self.carried = carried_by_loop(nodes, live)
         ahead, self.width = _plan_draws(tape, live, width)
-        self.stocks = {k: code.assign(f"alloca [{_STOCK} x double], align 64") for k in ahead}
+        self.stocks = {k: code.assign(f"alloca [{STOCK} x double], align 64") for k in ahead}
         self.n_streams = sum(nodes[k][0] in (Op.READ, Op.WRITE) for k in live)
         used = dict.fromkeys(nodes[k][2][0] for k in live if nodes[k][0] in _AT_PORTS)
         self.ports = {port: code.port(code.constant(port, INTEGER, 1)) for port in used}
@@ -107,13 +108,14 @@ class _Lowering:
         code.add("br label %particles")
         code.start("particles")
         position = Phi(start, before)
+        lanes = min(self.width, _SUMMED)
         self.sums = {
-            k: Phi(code.constant(0.0 if tape.nodes[k][0] is Op.TOTAL else -math.inf, FLOAT, self.width), before)
+            k: Phi(code.constant(0.0 if tape.nodes[k][0] is Op.TOTAL else -math.inf, FLOAT, lanes), before)
             for k in nodes
             if tape.nodes[k][0] in (Op.TOTAL, Op.TOP)
         }
         self.first = position.value
-        self._restock((self.first - start) & (_STOCK - 1), (stop - self.first).at_most(_STOCK))
+        self._restock((self.first - start) & (STOCK - 1), (stop - self.first).at_most(STOCK))
         self.inside = code.ramp(self.width) < (stop - self.first).widen(self.width)
         for k in nodes:
             self._node(k)
@@ -128,7 +130,7 @@ class _Lowering:
             op, _, (port, column) = tape.nodes[k]
             args = [(self.values[k].type, self.values[k].name)]
             how, args = ("fadd", [(FLOAT, "0.0"), *args]) if op is Op.TOTAL else ("fmax", args)
-            value = code.call(FLOAT, f"llvm.vector.reduce.{how}.v{self.width}f64", *args, flags="reassoc")
+            value = code.call(FLOAT, f"llvm.vector.reduce.{how}.v{lanes}f64", *args, flags="reassoc")
             code.add(f"store double {value}, ptr {code.entry(self.ports[port], code.block_number(), column)}")
         code.leave(0)
 
@@ -204,7 +206,11 @@ class _Lowering:
         return self.code.indexed(row, index.widen(width), (size - 1.0).at_least(0.0).widen(width))
 
     def _accumulate(self, op: Op, so_far: Vector, value: Vector) -> Vector:
-        return self.inside.select(so_far + value if op is Op.TOTAL else so_far.at_least(value), so_far)
+        for start in range(0, self.width, so_far.width):
+            inside, part = (v.shuffle(v, range(start, start + so_far.width)) for v in (self.inside, value))
+            joined = compute(Op.ADD, None, so_far, part) if op is Op.TOTAL else so_far.at_least(part)
+            so_far = inside.select(joined, so_far)
+        return so_far
 
     def _draw(self, kind: str, number: Vector, repeat: Vector, needed: Vector) -> Vector:
         return self.code.draw(kind, number, repeat, self.first, needed.widen(self.width))

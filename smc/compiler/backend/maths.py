@@ -56,14 +56,13 @@ def _series(name: str, x: Vector, rough: bool = False) -> Vector:
 
 def exp(x: Vector) -> Vector:
     x = x.at_least(-746.0).at_most(710.0)
-    shifted = x.muladd(1 / math.log(2), ROUNDER)
-    k = shifted - ROUNDER
+    shifted = x.muladd(1 / math.log(2), ROUNDER + 2046)  # its low bits hold k and two exponents' biases
+    k = shifted - (ROUNDER + 2046)
     r = k.muladd(-_LN2[1], k.muladd(-_LN2[0], x))
-    value = _series("exp", r).muladd(r * r, r) + 1.0
     # The power of two comes in halves, so that overflow and subnormals round as they should.
-    biased = shifted.bits() + 2046
-    half = biased >> 1
-    return value * (half << 52).as_float() * ((biased - half) << 52).as_float()
+    half = (shifted.bits() << 51) & (0x7FF << 52)
+    value = _series("exp", r).muladd(r * r, r).muladd(half.as_float(), half.as_float())
+    return value * ((shifted.bits() << 52) - half).as_float()
 
 
 def expm1(x: Vector) -> Vector:

@@ -63,14 +63,22 @@ def _in_turns(a: Vector, b: Vector, run: int) -> Vector:
 
 def draw(kind: str, key: Vector, first: Vector, step: Vector, number: Vector, repeat: Vector, width: int) -> Vector:
     """Standard normals, or uniforms in (0, 1), for `width` particles from `first` on. Both are multiples of GROUP."""
+    return from_bits(kind, bits(kind, key, first, step, number, repeat, width))
+
+
+def bits(kind: str, key: Vector, first: Vector, step: Vector, number: Vector, repeat: Vector, width: int) -> Vector:
+    """The first half of `draw`: its 64-bit words, of which each gives one uniform or two normals."""
     normal = kind == "normal"
     size = width // (4 if normal else 2)
     block = (first >> (2 if normal else 1)).widen(size) + first.code.ramp(size)
     counters = step, number * 2 + int(normal), repeat
     words = philox(key.widen(size), block, *(counter.widen(size) for counter in counters))
-    if not normal:
-        return _fraction(_in_turns(*words, GROUP // 2), 52)
-    return _in_turns(*_box_muller(_in_turns(*words, GROUP // 4)), GROUP // 2)
+    return _in_turns(*words, GROUP // (4 if normal else 2))
+
+
+def from_bits(kind: str, words: Vector) -> Vector:
+    """The second half, for the words of any number of whole groups."""
+    return _in_turns(*_box_muller(words), GROUP // 2) if kind == "normal" else _fraction(words, 52)
 
 
 def draw_each(kind: str, key: Vector, first: Vector, step: Vector, numbers: Vector, repeat: Vector) -> Vector:

@@ -125,8 +125,13 @@ class PythonLane(Lane):
         return self._scratch[place].copy()
 
     def _draw(self, kind: str) -> Value:
-        """For one particle, those of its whole block are made, and kept for its neighbours."""
         self._draws += 1
+        if self.supply is None:
+            return self._usual_draw(kind)
+        return self.supply(kind, float(self._draws), functools.partial(self._usual_draw, kind))
+
+    def _usual_draw(self, kind: str) -> Value:
+        """For one particle, those of its whole block are made, and kept for its neighbours."""
         if isinstance(self.place, slice):
             return self.draw_numbered(kind, self._draws, self._pass)
         first = self.place - self.place % BLOCK
@@ -143,7 +148,7 @@ class PythonLane(Lane):
         return self._draw("uniform")
 
     def loop(self, body: LoopBody, state: Sequence[Value], start: Value = True) -> list[Value]:
-        before, outer = self._draws, self._pass
+        before, outer, supply, self.supply = self._draws, self._pass, self.supply, None
 
         def numbered(number: Value, state: list[Value]) -> tuple[Sequence[Value], Value]:
             self._draws, self._pass = before, float(number)
@@ -152,7 +157,7 @@ class PythonLane(Lane):
         if not np.any(start & self._active):
             numbered(np.float64(0), list(state))  # uses up the same draw numbers as the compiled loop
         state = _repeat(numbered, state, start & self._active)
-        self._pass = outer
+        self._pass, self.supply = outer, supply
         return state
 
     def require(self, ok: Value, value: Value, error: type[Exception], message: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 
@@ -15,6 +16,8 @@ from smc.compiler.ir.tape import Loop, Symbol, Tape
 from smc.compiler.ops import Value
 
 LoopBody = Callable[[Value, list[Value]], tuple[Sequence[Value], Value]]
+# From a draw's kind, its number among the particle's draws, and a function that gives the usual draw: the one to use.
+Supply = Callable[[str, Value, Callable[[], Value]], Value]
 
 
 class Source(ABC):
@@ -50,6 +53,8 @@ class Source(ABC):
 
 class Lane(Source):
     """One particle, as a kernel's body sees it. Read a row before writing it."""
+
+    supply: Supply | None = None  # takes over the draws, except those within `loop`
 
     @property
     @abstractmethod
@@ -133,7 +138,8 @@ class TracedLane(Lane):
         if len(self._passes) > 1:
             raise NotImplementedError("A loop that draws random numbers cannot lie within another loop.")
         tape.draws = tape.draws + (tape.literal(1.0) if type(tape.draws) is Symbol else 1.0)
-        return tape.draw(kind, tape.draws, self._passes[0] if self._passes else tape.literal(0.0))
+        usual = functools.partial(tape.draw, kind, tape.draws, self._passes[0] if self._passes else tape.literal(0.0))
+        return usual() if self.supply is None or self._passes else self.supply(kind, tape.draws, usual)
 
     def normal(self) -> Value:
         return self._next_draw("normal")

@@ -52,9 +52,9 @@ def quasi_plan(recipe: Recipe, propagate: ModelBody, situation: Situation, layou
 
     def evenly(lane: Lane, model: BaseModel, step: Step) -> None:
         nonlocal n_used
-        even = step.internals.lane = points.EvenLane(lane, recipe.n_particles)  # type: ignore[assignment]
-        propagate(even, model, step)
-        n_used = even.n_used
+        noise = lane.supply = points.EvenNoise(lane, recipe.n_particles)
+        propagate(lane, model, step)
+        n_used = noise.n_used
 
     kernel = recipe.builder.build(evenly, situation)
     shifting = Hook(native_kernel(points.draw_shifts), points.MOST if kernel.is_python else n_used)

@@ -14,15 +14,16 @@ from __future__ import annotations
 import functools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from smc.compiler import ops
 from smc.compiler.backend import philox
+from smc.compiler.ir.symbol import Symbol
 from smc.compiler.ops import Value
 from smc.compiler.runtime import frame
-from smc.compiler.runtime.lanes import Lane, LoopBody
+from smc.compiler.runtime.lanes import Lane
 from smc.compiler.runtime.native import floats, words
 from smc.engine import registers as at
 
@@ -91,31 +92,28 @@ def normal_quantile(v: Value) -> Value:
     return functools.reduce(lambda value, c: value * place + c, coefficients) * (2.0 * v - 1.0)
 
 
-class EvenLane:
-    """A lane whose draws are even ones, except those in loops, whose number differs between particles."""
+class EvenNoise:
+    """A lane's `supply`. `n_used` is the most draws that it may have made for a particle."""
 
     def __init__(self, lane: Lane, n_particles: int) -> None:
-        self._lane, self._n_particles, self._looping = lane, n_particles, False
+        self._lane, self._n_particles = lane, n_particles
         self.n_used = 0
 
-    def __getattr__(self, name: str) -> object:
-        return getattr(self._lane, name)
+    def __call__(self, kind: str, number: Value, usual: Callable[[], Value]) -> Value:
+        lane = self._lane
+        if isinstance(number, Symbol):  # the model's branches or loops have made it differ between particles
+            self.n_used = MOST
+            step = number.tape.lookup(np.array(steps(self._n_particles, MOST)), number - 1.0)
+            shift = lane.gather(at.SCRATCH, 0, number - 1.0, lane.lift(float(MOST)))
+            return ops.where(number > MOST, usual(), self._even(kind, step, shift))
+        if (count := int(number)) > MOST:
+            return usual()
+        self.n_used = max(self.n_used, count)
+        return self._even(kind, steps(self._n_particles, count)[-1], lane.shared(at.SCRATCH, count - 1))
 
-    def normal(self) -> Value:
-        return self._lane.normal() if self._looping or self.n_used == MOST else normal_quantile(self.uniform())
-
-    def uniform(self) -> Value:
-        if self._looping or self.n_used == MOST:
-            return self._lane.uniform()
-        self.n_used += 1
-        place = self._lane.index * steps(self._n_particles, self.n_used)[-1]
-        place = (place - np.floor(place)) + self._lane.shared(at.SCRATCH, self.n_used - 1)
+    def _even(self, kind: str, step: Value, shift: Value) -> Value:
+        place = self._lane.index * step
+        place = (place - np.floor(place)) + shift
         v = 2.0 * abs(place - np.rint(place))
-        return ops.where(v < _EDGE, _EDGE, ops.where(v > 1 - _EDGE, 1 - _EDGE, v))
-
-    def loop(self, body: LoopBody, state: Sequence[Value], start: Value = True) -> list[Value]:
-        outer, self._looping = self._looping, True
-        try:
-            return self._lane.loop(body, state, start)
-        finally:
-            self._looping = outer
+        v = ops.where(v < _EDGE, _EDGE, ops.where(v > 1 - _EDGE, 1 - _EDGE, v))
+        return normal_quantile(v) if kind == "normal" else v
