@@ -31,12 +31,15 @@ def task(machine: int, block: int, thread: int, crew: int) -> int:
     job, stage, start = m[at.JOB], words(m[at.STAGE]), block * BLOCK
     stop, row = min(start + BLOCK, m[at.COUNT]), floats(moments.block_row(machine, block))
     if job & _KERNEL:
+        if block > m[at.FAILED_BLOCK]:
+            return 0
         own = threads.private_frame(crew, thread)
         for k in range(frame.FRAME_SIZE):
             words(own)[k] = m[k]
         row[at.CODE] = call(stage[at.FUNCTION], own, stage[at.CONSTANTS], start, stop)
         if row[at.CODE]:
             row[at.CULPRIT] = floats(own)[frame.FAULT_VALUE]
+            m[at.FAILED_BLOCK] = block
             return 0
     if job & _WEIGHTS:
         call(m[at.TOP_KERNEL], machine, m[at.TOP_CONSTANTS], start, stop)
@@ -92,6 +95,7 @@ def each_block(machine: int, job: int, _: int, __: int) -> int:
     """Do a job on every block. Gives the first failed block's code, so that errors do not depend on the threads."""
     m = words(machine)
     m[at.JOB], n_blocks = job, -(-m[at.COUNT] // BLOCK)
+    m[at.FAILED_BLOCK] = n_blocks
     threads.share(m[at.TEAM], m[at.TASK], machine, n_blocks)
     for block in range(n_blocks if job & _KERNEL else 0):
         row = floats(moments.block_row(machine, block))

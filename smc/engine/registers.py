@@ -57,6 +57,7 @@ ANCESTORS = next(_words)  # uint32, STRIDE for each row
 ROW_NUMBER = next(_words)  # within TABLE
 N_DONE = next(_words)
 JOB = next(_words)
+FAILED_BLOCK = next(_words)  # one on which the job's kernel has failed; the later ones need not be tried
 STAGE = next(_words)
 FAILED = next(_words)  # the constants of the kernel that failed, by which Python knows it
 BUFFERS = next(_words)  # three clouds; the last may be 0
