@@ -72,12 +72,17 @@ def test_the_column_that_parts_the_rows_into_paths_is_the_group(count, name, apa
     log = pd.concat([walk(north=k / 20, start=apart * k, **{name: f"{k:03}"}) for k in range(count)])
     log = log.assign(gear=[random.randint(1, 4) for _ in range(len(log))]).sort_values("time")
     read = read_fixes(log, warn=False)
-    assert read.group_name == name and sorted(set(read.frame["group"])) == [f"{k:03}" for k in range(count)]
+    if name == "who" and apart == 4000:  # one after the other, they may as well be one person's outings
+        assert read.group_name is None
+    else:
+        assert read.group_name == name and sorted(set(read.frame["group"])) == [f"{k:03}" for k in range(count)]
     assert noted(read, repr(name), "--group")
 
 
 def test_labels_along_one_path_are_no_group(fixes):
     read = fixes(walk(lap=np.arange(24) // 8, gear=np.arange(24) % 3))
+    assert read.group_name is None and not read.notes
+    read = fixes(pd.concat([walk(speed=[0, 1] * 12), walk(north=1, start=9000, speed=[8, 9] * 12)]))
     assert read.group_name is None and not read.notes
     read = fixes(walk(leg_id=np.arange(24) // 8))
     assert read.group_name is None and noted(read, "--group 'leg_id'")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
+from typing import SupportsFloat
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class SampledFixes:
         if len(self._rows) <= _FEWEST:
             return False
         places = self._places[np.argsort(self._rows)]
-        return bool(abs(metres_between(places[:-1], places[1:])).mean() + 1.0 < 0.5 * self._whole)
+        return bool(abs(metres_between(places[:-1], places[1:])).mean() + 1.0 < 0.5 * self._whole.mean())
 
     def nominees(self, taken: Container[int]) -> list[Nominee[int]]:
         """Columns that are named as groups; and unless one of them has several values, any that parts the paths."""
@@ -53,14 +54,17 @@ class SampledFixes:
         found: dict[bytes, Nominee[int]] = {}
         for k, codes, is_identity in self._partitions(taken):
             share, fewest = _IDENTITY if is_identity else _OTHER
-            if len(codes) >= fewest * (codes.max() + 1) and (kept := self._kept(codes)) < share:
+            # One leap, which any column that changes there would explain, speaks only for an identity.
+            kept = self._kept(codes, np.mean if is_identity else _usual)
+            if len(codes) >= fewest * (codes.max() + 1) and kept < share:
                 found.setdefault(codes.tobytes(), Nominee(k, self._sheet.label(k), kept - is_identity))
         return list(found.values()) or named
 
     def doubts(self, taken: Container[int]) -> list[str]:
         """For a log that is read as one track, a note on a column that may yet tell vehicles apart."""
         for k, codes, is_identity in self._partitions(taken):
-            if is_identity or self._kept(codes) < _OTHER[0]:
+            in_blocks = np.count_nonzero(np.diff(codes)) == codes.max()
+            if (in_blocks and is_identity) or self._kept(codes, np.mean if in_blocks else _usual) < _OTHER[0]:
                 name = quote(self._sheet.label(k))
                 return [f"The column {name} may tell tracks apart. If it does, give {flag('group', name)}."]
         return []
@@ -70,7 +74,7 @@ class SampledFixes:
         words = [headers.words(name) for name in self._sheet.names]
         identities = [bool(some & headers.IDENTITY_WORDS) for some in words]
         for k in sorted(range(len(words)), key=lambda k: not identities[k]):
-            if k in taken or words[k] & headers.QUALITY_WORDS:
+            if k in taken or words[k] & {*headers.QUALITY_WORDS, "segment"}:
                 continue
             if identities[k] or not any(map(_MEASURED.fullmatch, self._sheet.sampled(k, 50))):
                 codes = self._codes(k)
@@ -93,9 +97,14 @@ class SampledFixes:
         return np.maximum(metres - slack, 0.0), self._seconds[b] - self._seconds[a]
 
     @functools.cached_property
-    def _whole(self) -> float:
-        return float(self._steps(self._codes(None))[0].mean())
+    def _whole(self) -> np.ndarray:
+        return self._steps(self._codes(None))[0]
 
-    def _kept(self, codes: np.ndarray) -> float:
-        """The mean step within the parts, as a share of that without them. A metre is added, for the noise."""
-        return (float(self._steps(codes)[0].mean()) + 1.0) / (self._whole + 1.0)
+    def _kept(self, codes: np.ndarray, average: Callable[[np.ndarray], SupportsFloat]) -> float:
+        """The average step within the parts, as a share of that without them. A metre is added, for the noise."""
+        return (float(average(self._steps(codes)[0])) + 1.0) / (float(average(self._whole)) + 1.0)
+
+
+def _usual(steps: np.ndarray) -> float:
+    """The mean of all but the longest tenth."""
+    return float(np.sort(steps)[: max(int(0.9 * len(steps)), 1)].mean())

@@ -47,6 +47,7 @@ GROUP = _words(
 # Words within a name: of a column that may say who moves; of one that grades a fix; and of what is not a position's.
 IDENTITY_WORDS = frozenset(
     _words("id uid uuid user person name track trip traj animal bird tag ptt")
+    + _words("subject participant individual driver rider device unit plate flight")
     + _words("vehicle ship vessel boat car taxi bus callsign imei")
 )
 QUALITY_WORDS = frozenset(_words("quality status mode fix valid class lc provider source sat sats satellites error"))

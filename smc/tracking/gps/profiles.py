@@ -83,7 +83,7 @@ def _draw_lines(ax: Axes, table: pd.DataFrame, x: np.ndarray, name: str, colours
     ax.set_ylabel(_LABELS[name])
     ax.grid(alpha=0.25, linewidth=0.5)
     if name == "speed":
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, 1.05 * max(np.nanmax(values, initial=0.0), 0.5))
 
 
 def _draw_fleet(ax: Axes, table: pd.DataFrame, x: np.ndarray) -> None:
