@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import threading
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ COLUMNS = ("latitude", "longitude", "speed", "course", "position_sd", "speed_sd"
 
 CREEP = 0.25  # m/s, below which a vehicle counts as stopped
 _LEAST_OUTLIER = 5.0  # metres from the track; a nearer fix is not worth a flag, however good the others are
-PARTICLES = 32  # the smoother's; more gain nothing that can be measured
+PARTICLES = 32  # the smoother's; more gain nothing that can be measured, except among wild fixes
 _PIECE = 700  # rows: a long track is smoothed in pieces, so that its clouds fit in little memory
 _OVERLAPS = 40, 300  # the fewest and the most rows that a piece takes from each neighbour
 _SMOOTHED_BELOW = 1 / 3  # of the reported accuracy: fixes that scatter less have been smoothed by their receiver
@@ -108,8 +109,8 @@ def unseen_error(noise: float, accuracy: float) -> float:
     return accuracy / _RADIUS_TO_SD * float(np.sqrt(max(1 - (noise / (_SMOOTHED_BELOW * accuracy)) ** 2, 0.0)))
 
 
-def smoothed(leg: Leg, levels: Levels, key: int, threads: int = 1, n_paths: int = PARTICLES) -> FixBelief:
-    """The belief at each fix, given all of them."""
+def smoothed(leg: Leg, levels: Levels, key: int, particles: np.ndarray, n_paths: int, threads: int) -> FixBelief:
+    """The belief at each fix, given all of them. `particles`, `(T,)`, has the fewest that each fix needs."""
     n, dt = len(leg.y), leg.interval
     memory = (levels.noise**2 * dt / max(levels.steady, levels.rough / 3) ** 2) ** 0.25 / dt  # of a smoother, in rows
     overlap = int(np.clip(5 * memory, *_OVERLAPS))
@@ -117,11 +118,15 @@ def smoothed(leg: Leg, levels: Levels, key: int, threads: int = 1, n_paths: int 
     def piece(rows: np.ndarray) -> list[np.ndarray]:
         first = max(rows[0] - overlap, 0)
         part = leg.part(np.arange(first, min(rows[-1] + 1 + overlap, n)))
-        filter = new_filter(PARTICLES, key ^ int(rows[0]))
+        filter = new_filter(int(particles[rows].max()), key ^ int(rows[0]))
         result = smooth(filter, part.observations, u=part.inputs(levels), n_paths=n_paths, mcmc_steps=2)
         return [column[rows - first] for column in FixBelief.of(result)]
 
     parts = np.array_split(np.arange(n), max(round(n / _PIECE), 1))
+    halved = (
+        np.array_split(rows, 1 + (particles[rows].max() * len(rows) > PARTICLES * _PIECE * 1.5)) for rows in parts
+    )
+    parts = list(itertools.chain(*halved))
     shared = threads > 1 and len(parts) > 1
     pieces = run_jobs(piece, parts, threads, label="smoothing", unit="piece") if shared else map(piece, parts)
     return FixBelief(*(np.concatenate(column) for column in zip(*pieces, strict=True)))

@@ -44,6 +44,11 @@ class VehicleFixes(NamedTuple):
     key: int
     alone: bool = True
 
+    @property
+    def thorough(self) -> bool:
+        """Whether there is so little to do that more care costs little."""
+        return self.alone and len(self.seconds) <= _WINDOW * _WINDOWS
+
 
 class VehicleTrack(NamedTuple):
     columns: dict[str, np.ndarray]
@@ -107,7 +112,7 @@ def fit_tracks(fleet: Sequence[VehicleFixes], threads: int = 1) -> FittedLevels:
     """The candidates that the tracks bear out, weighed by their evidence."""
     whole, shared = Leg.joined([_laid_out(fixes)[1] for fixes in fleet]), len(fleet) > 1
     leg, reported = whole.part(_sample(whole)), usual_accuracy(fleet[0].accuracy)
-    tries = _TRIES if fleet[0].alone and len(leg.y) == len(whole.y) else 1
+    tries = _TRIES if fleet[0].thorough else 1
     with ThreadPoolExecutor(2) as pool:
         share: Share = pool.map if threads > 1 and tries == 1 else map
         found = [_search(leg, fleet[0].key ^ (k << 20), reported, tries > 1 > k, share) for k in range(tries)]
@@ -142,7 +147,7 @@ def smooth_track(job: VehicleFixes, fit: FittedLevels, threads: int = 1) -> Vehi
     (anchors, leg), reported = _laid_out(job), usual_accuracy(job.accuracy)
     if fit.shared:
         fit = fit.scaled(Search(leg, job.key, reported=reported).adapted(fit.pilot))
-    beliefs = _beliefs(leg, fit, job.key, threads)
+    beliefs = _beliefs(leg, fit, job.key, PARTICLES * (4 if job.thorough else 2), threads)
     belief = blended(beliefs, np.array([one.weight for one in fit.rivals]))
     modes, levels, span = beliefs[0].modes, fit.rivals[0].levels, max(leg.interval, 10.0)
     if np.hypot(levels.acceleration * span, levels.rough * np.sqrt(span)) < _LEAST_MANOEUVRE:
@@ -152,7 +157,7 @@ def smooth_track(job: VehicleFixes, fit: FittedLevels, threads: int = 1) -> Vehi
     return VehicleTrack(columns | {"segment": np.cumsum(leg.rows.fresh > 0) - 1}, levels)
 
 
-def _beliefs(leg: Leg, fit: FittedLevels, key: int, threads: int) -> list[FixBelief]:
+def _beliefs(leg: Leg, fit: FittedLevels, key: int, wary: int, threads: int) -> list[FixBelief]:
     """Each rival's, along the plane's own axes. Each has its own random numbers, so that their errors average out."""
 
     counted = [one.levels for one in fit.rivals if not one.turning]
@@ -160,11 +165,18 @@ def _beliefs(leg: Leg, fit: FittedLevels, key: int, threads: int) -> list[FixBel
     @functools.cache
     def fixed(levels: Levels) -> FixBelief:
         n_paths = PARTICLES if len(leg.y) <= _WINDOW * _WINDOWS or levels in counted else _PILOT_PATHS
-        return _smoothed(leg, levels, key ^ (fixed.cache_info().currsize << 24), threads, n_paths)
+        return _smoothed(
+            leg,
+            levels,
+            key ^ (fixed.cache_info().currsize << 24),
+            wary if levels in counted else PARTICLES,
+            n_paths,
+            threads,
+        )
 
     def along_course(levels: Levels, key: int) -> FixBelief:
         axes, aligned = _courses(fixed(fit.pilot))
-        found = _smoothed(leg.turned(axes, aligned), levels, key, threads)
+        found = _smoothed(leg.turned(axes, aligned), levels, key, wary, threads=threads)
         return found._replace(position=found.position * axes, velocity=found.velocity * axes)
 
     return [
@@ -173,11 +185,16 @@ def _beliefs(leg: Leg, fit: FittedLevels, key: int, threads: int) -> list[FixBel
     ]
 
 
-def _smoothed(leg: Leg, levels: Levels, key: int, threads: int = 1, n_paths: int = PARTICLES) -> FixBelief:
-    """The fit also takes sharp corners for wild fixes. Where none is glaring, few are wild, so corners are kept."""
+def _smoothed(leg: Leg, levels: Levels, key: int, wary: int = PARTICLES, n_paths: int = PARTICLES,
+              threads: int = 1) -> FixBelief:  # fmt: skip
+    """The fit also takes sharp corners for wild fixes. Where none is glaring, few are wild, so corners are kept.
+
+    Around those that are, the filter has `wary` particles, to hold on to more accounts of which fix is to blame.
+    """
     strays = leg.rows.stray / leg.rows.accuracy
-    most = (3 * np.sum(strays > _GLARING * np.quantile(strays, 0.8)) + 0.5) / len(strays)
-    return smoothed(leg, levels._replace(outlier_odds=min(levels.outlier_odds, most)), key, threads, n_paths)
+    glaring = strays > _GLARING * np.quantile(strays, 0.8)
+    levels = levels._replace(outlier_odds=min(levels.outlier_odds, (3 * glaring.sum() + 0.5) / len(strays)))
+    return smoothed(leg, levels, key, np.where(glaring, wary, PARTICLES), n_paths, threads)
 
 
 def _sample(leg: Leg) -> np.ndarray:
