@@ -129,10 +129,10 @@ def _opened(target: Target) -> contextlib.AbstractContextManager[IO[str]]:
 
 def _cells(values: np.ndarray | pd.api.extensions.ExtensionArray) -> list[object]:
     """`csv` itself writes floats with every digit, and far sooner."""
-    listed = values.tolist()
-    if values.dtype.kind == "f" and all(type(value) is float and value == value for value in listed):
-        return listed  # type: ignore[no-any-return]
-    return list(map(_cell, listed))
+    plain = np.asarray(values)
+    if values.dtype.kind == plain.dtype.kind == "f" and plain.itemsize == 8 and not np.isnan(plain).any():
+        return plain.tolist()  # type: ignore[no-any-return]
+    return list(map(_cell, values.tolist()))
 
 
 def _cell(value: Any) -> str:

@@ -163,6 +163,11 @@ def test_a_log_that_was_cut_short_gives_its_whole_points(saved, content):
     assert len(read.frame) == 3 and "cut short" in read.notes[0]
 
 
+def test_a_workbooks_text_stays_text(saved):
+    others = fixes(saved(workbook(a=[["time", "lat", "lon", "code", "count"], [0, 48, 11, "123", 123]]))).others
+    assert others.to_dict("list") == {"code": ["123"], "count": [123]}
+
+
 def test_a_workbooks_sheet_can_be_chosen(saved):
     path = saved(workbook(flow=[["year", "flow"], [1871, 1120], [1872, 1.125]], rain=[["y"], [3]]))
     table = read_table(path, warn=False)
@@ -181,6 +186,7 @@ ENTITY = '<!DOCTYPE x [<!ENTITY a "aaaa">]>'
         (zipped(a=CSV, b=CSV), r"holds 2 files \('a', 'b'\)"),
         (zipped(a=CSV)[:-30], "damaged zip"),
         (zipped(**{"doc.kml": ENTITY + KML}), "entities"),
+        ("<kml>" + "<Placemark>" * 200, "nested over 100 deep"),
         (ENTITY + TCX, "entities"),
         (zipped(**{"xl/workbook.xml": (ENTITY + "<workbook/>").encode("utf-16")}), "entities"),
         (zipped(mimetype="", **{"content.xml": ""}), "OpenDocument"),

@@ -12,6 +12,7 @@ from smc.io.gps.points import Point
 from smc.io.records import quote
 from smc.io.table.text import check_rows
 
+_DEEPEST = 100
 _ROOT = re.compile(r"<((?:[\w.-]{1,40}:)?)(gpx|kml|TrainingCenterDatabase)[\s>/]")
 _TCX_NAMES = {"Time": "time", "LatitudeDegrees": "latitude", "LongitudeDegrees": "longitude",
               "AltitudeMeters": "elevation"}  # fmt: skip
@@ -49,14 +50,21 @@ def markup_points(text: str, notes: list[str]) -> tuple[Iterator[Point], str]:
 
 def _parse(text: str, *, whole: bool) -> Element:
     """The root element, with tags that lack their prefixes: exporters often use one that they never declare."""
-    parser, tree, root = expat.ParserCreate(), TreeBuilder(), list[Element]()
+    parser, tree, root, depth = expat.ParserCreate(), TreeBuilder(), list[Element](), 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
         element = tree.start(tag.rpartition(":")[2], attributes)
         root[:] = root or [element]
+        if (depth := depth + 1) > _DEEPEST:
+            raise DataError(f"Its elements are nested over {_DEEPEST} deep, as no GPS log's are. Export it again.")
 
-    parser.StartElementHandler, parser.CharacterDataHandler = start, tree.data
-    parser.EndElementHandler = lambda tag: tree.end(tag.rpartition(":")[2])
+    def end(tag: str) -> None:
+        nonlocal depth
+        depth -= 1
+        tree.end(tag.rpartition(":")[2])
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = start, end, tree.data
     parser.Parse(_STRAY.sub(lambda found: found[1] or {"&": "&amp;", "<": "&lt;"}.get(found[0], ""), text), whole)
     return root[0] if root else Element("")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
-from smc.errors import DataError
+from smc.errors import DataError, counted
 from smc.io.table.nested import records_sheet
 from smc.io.table.sheet import Sheet
 from smc.io.table.text import check_rows
@@ -22,7 +22,7 @@ def points_sheet(points: Iterable[Point], what: str, *, typed: bool = False) -> 
         raise DataError(f"The {what} file has no points. Export the recording again, as GPX or CSV.")
     if all(point["time"] in (None, "") for _, point in records):
         raise DataError(
-            f"None of its {len(records):,} points has a time, as in a planned route. Export it with its times."
+            f"None of its {counted(len(records), 'point')} has a time, as in a planned route. Export it with its times."
         )
     sheet = records_sheet(records, "point")
     sheet.texts = sheet.texts if typed else ()

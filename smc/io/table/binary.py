@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -21,6 +22,11 @@ from smc.io.table.sources import text_sheet
 from smc.io.table.text import check_rows
 
 _BATCH = 256  # rows of Parquet, between two looks at what they have expanded to
+
+
+class _SheetText(NamedTuple):
+    csv: str
+    worded: set[int]  # the columns whose last cell is text, however much it looks like a number
 
 
 def workbook_sheet(raw: bytes, options: ReadOptions, notes: list[str]) -> Sheet:
@@ -36,20 +42,20 @@ def workbook_sheet(raw: bytes, options: ReadOptions, notes: list[str]) -> Sheet:
     texts = _sheet_texts(raw, options.sheet)
     if not texts:
         raise DataError("The workbook is empty.")
-    name = max(texts, key=lambda name: texts[name].count("\n"))
+    name = max(texts, key=lambda name: texts[name].csv.count("\n"))
     if len(texts) > 1:
         others = ", ".join(quote(other) for other in texts if other != name)
         notes.append(f"Read the sheet {quote(name)}, and not {others}. To read another, give {flag('sheet')}.")
     # As text, a sheet's titles, units and totals are passed over as any table's are.
-    sheet = text_sheet(texts[name], replace(options, separator=","), notes)
-    sheet.place = "row"
+    sheet = text_sheet(texts[name].csv, replace(options, separator=","), notes)
+    sheet.place, sheet.texts = "row", [sheet.names[k] for k in texts[name].worded if k < len(sheet.names)]
     return sheet
 
 
-def _sheet_texts(raw: bytes, wanted: str | int | None) -> dict[str, str]:
+def _sheet_texts(raw: bytes, wanted: str | int | None) -> dict[str, _SheetText]:
     """The CSV of each sheet that has any cells, or of the `wanted` one alone."""
     openpyxl = extra("openpyxl", "excel", "an Excel workbook")
-    texts: dict[str, str] = {}
+    texts: dict[str, _SheetText] = {}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they are about styles and extensions
@@ -58,12 +64,12 @@ def _sheet_texts(raw: bytes, wanted: str | int | None) -> dict[str, str]:
             for sheet in sheets if wanted is None else [sheets[_position(names, str(wanted))]]:
                 sheet.reset_dimensions()  # some programs state them wrongly
                 texts[sheet.title] = _as_csv(sheet.iter_rows(values_only=True))
-                check_size(sum(map(len, texts.values())))
+                check_size(sum(len(text.csv) for text in texts.values()))
     except DataError:
         raise
     except Exception as error:  # openpyxl lets through whatever a damaged part gives rise to
         raise DataError(f"The workbook is damaged ({quote(str(error))}). Save it again, or as CSV.") from None
-    return {name: text for name, text in texts.items() if text.strip()}
+    return {name: text for name, text in texts.items() if text.csv.strip()}
 
 
 def _position(names: list[str], wanted: str) -> int:
@@ -75,8 +81,9 @@ def _position(names: list[str], wanted: str) -> int:
     raise DataError(f"{flag('sheet')} names no sheet: {quote(wanted)}. The sheets are {', '.join(map(quote, names))}.")
 
 
-def _as_csv(rows: Iterable[Sequence[object]]) -> str:
+def _as_csv(rows: Iterable[Sequence[object]]) -> _SheetText:
     table: list[list[str]] = []
+    is_text: dict[int, bool] = {}
     size = width = 0
     for row in rows:
         cells = [_cell_text(value) for value in row]
@@ -84,6 +91,7 @@ def _as_csv(rows: Iterable[Sequence[object]]) -> str:
         while cells and not cells[-1]:
             cells.pop()
         table.append(cells)
+        is_text.update((k, isinstance(row[k], str)) for k, cell in enumerate(cells) if cell)
         check_width(width := max(width, len(cells)))
         check_rows(len(table) - 1)
         check_size(size)
@@ -91,7 +99,7 @@ def _as_csv(rows: Iterable[Sequence[object]]) -> str:
     csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
         cells + [""] * (width - len(cells)) if cells else [] for cells in table
     )
-    return text.getvalue()
+    return _SheetText(text.getvalue(), {k for k, worded in is_text.items() if worded})
 
 
 def _cell_text(value: object) -> str:
