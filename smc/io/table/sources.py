@@ -13,6 +13,7 @@ import pandas as pd
 from smc.data import Data
 from smc.errors import DataError, counted
 from smc.io.options import MAX_LINE, MAX_PREAMBLE, ReadOptions
+from smc.io.table.cells import is_missing, is_value
 from smc.io.table.layout import TextLayout, find_layout, is_comment, late_start, split_cells
 from smc.io.table.sheet import Cells, Sheet, check_width
 from smc.io.table.text import check_rows, split_lines
@@ -37,7 +38,7 @@ def text_sheet(text: str, options: ReadOptions, notes: list[str]) -> Sheet:
     if rows and _SUMMARY.fullmatch(next((cell.strip(" :") for cell in rows[-1][1] if cell.strip()), "")):
         notes.append(f"Left out the summary row on line {rows.pop()[0]}.")
     if len(rows) > 2 and _is_ruling(rows[0][1], [cells for _, cells in rows[1:50]]):
-        notes.append(f"Left out line {rows.pop(0)[0]}, which holds only dashes where units would stand.")
+        notes.append(f"Left out line {rows.pop(0)[0]}, which holds dashes where units would stand.")
     if rows and len(layout.names) == 1:
         blanks = sum(not line.strip() for line in lines[rows[0][0] : rows[-1][0]])
         if blanks:
@@ -47,10 +48,11 @@ def text_sheet(text: str, options: ReadOptions, notes: list[str]) -> Sheet:
 
 def _is_ruling(first: Cells, later: list[Cells]) -> bool:
     """Whether a first row of dashes is no row of missing values: its dashes are long, or it lacks even its label."""
-    if not re.fullmatch(r"[-=\s]*[-=][-=\s]*", "".join(first)):
+    dashes = [cell.strip() for cell in first if re.fullmatch(r"\s*[-=]+\s*", cell)]
+    if not dashes or any(map(is_value, first)):
         return False
     labels = [k for k in range(len(first)) if all(k < len(row) and row[k].strip()[:1].isalpha() for row in later)]
-    return bool(labels) or any(len(cell.strip()) > 2 for cell in first)
+    return any(is_missing(first[k]) for k in labels) or max(map(len, dashes)) > 2
 
 
 def _split_rows(lines: list[str], layout: TextLayout) -> Iterator[tuple[int, Cells]]:
