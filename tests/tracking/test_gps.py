@@ -211,7 +211,7 @@ def test_one_bad_track_does_not_lose_the_others(tracked_fleet, monkeypatch):
         return usual(job, *rest)
 
     monkeypatch.setattr(tracker, "smooth_track", failing)
-    monkeypatch.setattr("smc.model.building.from_trace", None)  # nothing more may be traced
+    monkeypatch.setattr("smc.compiler.runtime.building.from_trace", None)  # nothing more may be traced
     with pytest.warns(smc.DataWarning, match="'b': it sank"):
         rest = smc.track(fleet(), group="ship", seed=1, executor=1)
     assert rest.failures == {"b": "it sank"}
