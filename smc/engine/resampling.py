@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from smc.compiler.runtime import native
 from smc.compiler.runtime.frame import BLOCK
-from smc.compiler.runtime.native import floats, positions
+from smc.compiler.runtime.native import floats, positions, prefetch
 from smc.engine import registers as at
+
+_LINE = 8  # floats in a line of the cache
 
 _inner = native.jit(inner=True, allocates=False)
 
@@ -99,11 +101,17 @@ def scattered_parents(weights: int, blocks: int, width: int, count: int, gaps: i
 @_inner
 def copy_children(source: int, target: int, stride: int, n_rows: int, parents: int, start: int, stop: int) -> None:
     """Columns `start` to `stop` of `target` become their parents' in `source`."""
-    parent = positions(parents)
+    parent, whole = positions(parents), stop - (stop - start) % _LINE
     for row in range(n_rows):
-        old, new = floats(source + 8 * row * stride), floats(target + 8 * row * stride)
-        for child in range(start, stop):
-            new[child] = old[parent[child]]
+        old, new = source + 8 * row * stride, target + 8 * row * stride
+        for line in range(start, whole, _LINE):
+            # A block's part of a row is too short for the processor to learn to fetch it ahead.
+            prefetch(old + 8 * (stride + parent[line]))
+            prefetch(new + 8 * (stride + line))
+            for k in range(_LINE):
+                floats(new)[line + k] = floats(old)[parent[line + k]]
+        for child in range(whole, stop):
+            floats(new)[child] = floats(old)[parent[child]]
 
 
 @native.jit(allocates=False)

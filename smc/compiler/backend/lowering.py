@@ -93,7 +93,9 @@ class _Lowering:
         self.carried = carried_by_loop(nodes, live)
         ahead, self.width = _plan_draws(tape, live, width)
         self.stocks = {k: code.assign(f"alloca [{STOCK} x double], align 64") for k in ahead}
-        self.n_streams = sum(nodes[k][0] in (Op.READ, Op.WRITE) for k in live)
+        # A kernel with sums weighs a block that has just been written, and so is in the cache.
+        has_sums = any(nodes[k][0] is Op.TOTAL for k in live)
+        self.n_streams = 0 if has_sums else sum(nodes[k][0] in (Op.READ, Op.WRITE) for k in live)
         used = dict.fromkeys(nodes[k][2][0] for k in live if nodes[k][0] in _AT_PORTS)
         self.ports = {port: code.port(code.constant(port, INTEGER, 1)) for port in used}
         for k in live:

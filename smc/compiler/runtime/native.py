@@ -207,6 +207,15 @@ def atomic_swap(builder: ir.IRBuilder, at: ir.Value, value: ir.Value) -> ir.Valu
 
 
 @_primitive
+def prefetch(builder: ir.IRBuilder, at: ir.Value) -> ir.Value:
+    """Start to bring an address into the cache. It never faults."""
+    kind = ir.FunctionType(ir.VoidType(), [_WORD.as_pointer(), *[values.HALF_WORD] * 3])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.inttoptr(at, _WORD.as_pointer()), *map(values.HALF_WORD, (0, 3, 1))])
+    return _WORD(0)
+
+
+@_primitive
 def give_way(builder: ir.IRBuilder) -> ir.Value:
     """Let another thread have this core."""
     name = "SwitchToThread" if os.name == "nt" else "sched_yield"
