@@ -7,6 +7,7 @@ import typer
 from smc._version import __version__
 from smc.cli.flags import (
     DataName,
+    DetectionFlags,
     FilterFlags,
     FixFlags,
     ModelFlags,
@@ -198,6 +199,29 @@ def track_command(
 
     with opened(output) as destination:
         run_tracker(file, read_options(reading), seed, online, scheduler, checkpoint, destination, totals, stops)
+
+
+@app.command("associate")
+@with_groups
+def associate_command(
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A table of times and positions, or MOTChallenge's boxes; or -.")
+    ],
+    output: OutputFlags,
+    reading: DetectionFlags,  # type: ignore[valid-type]
+    online: Annotated[
+        bool, flag("--online", help="Use only the scans up to each one, as a live tracker must.")
+    ] = False,
+    rate: Annotated[
+        float | None, flag("--rate", metavar="FRAMES", help="For boxes, the frames in a second. Default: 25.")
+    ] = None,
+    seed: Seed = None,
+) -> None:
+    """Link untagged detections of several targets into tracks, with no tuning."""
+    from smc.cli.associating import run_association
+
+    with opened(output) as destination:
+        run_association(file, read_options(reading), online, rate, seed or 0, destination)
 
 
 @app.command("list")

@@ -143,6 +143,9 @@ def _reading(name: str, left_out: set[str]) -> Any:
 
 
 TableFlags = _reading("TableFlags", {"latitude", "longitude", "accuracy", "elevation", "valid"})
+DetectionFlags = _reading(
+    "DetectionFlags", {"latitude", "longitude", "accuracy", "elevation", "valid", "input", "sensor", "group"}
+)
 FixFlags = _reading("FixFlags", {"observe", "input", "sensor"})
 
 

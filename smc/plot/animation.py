@@ -39,22 +39,34 @@ def animate(result: Drawable, path: PathLike | None = None, *, states: str | Seq
     shown = planar(names) or [0] if states is None else chosen_states(names, states)
     if len(shown) > 2:
         raise ArgumentError(f"An animation shows one state or two; got {len(shown)}.")
-    rows = _thinned(len(result), arguments.whole(max_frames, "max_frames"))
-    kept = _thinned(result.history.weights.shape[1], arguments.whole(max_particles, "max_particles"))
+    rows = thinned(len(result), arguments.whole(max_frames, "max_frames"))
+    kept = thinned(result.history.weights.shape[1], arguments.whole(max_particles, "max_particles"))
     fps, truth = arguments.whole(fps, "fps"), checked_truth(result, truth)
+    check_gif(path)
+    figure = new_figure((5.6, 5.0) if len(shown) == 2 else (7.0, 3.8), figure)
+    return animated(
+        figure, _scene(figure, result, shown, truth, rows, kept), rows, fps, path, "The particles, row by row"
+    )
+
+
+def check_gif(path: PathLike | None) -> None:
     if path is not None:
         if Path(path).suffix.lower() != ".gif":
             raise ArgumentError(f"path must end with .gif; got {path}. For a video, use the animation's own save.")
         check_writable(path)
-    figure = new_figure((5.6, 5.0) if len(shown) == 2 else (7.0, 3.8), figure)
-    animation = _animation(figure, _scene(figure, result, shown, truth, rows, kept), rows.tolist(), fps)
+
+
+def animated(figure: Figure, draw: Callable[[int], list[Any]], rows: np.ndarray, fps: int, path: PathLike | None,
+             caption: str) -> FuncAnimation:  # fmt: skip
+    """The animation that calls `draw` on each of `rows`, written to `path` if there is one."""
+    animation = _animation(figure, draw, rows.tolist(), fps, caption)
     if path is not None:
         with atomic_write(path, "wb") as file:
             file.write(animation.gif())
     return animation  # type: ignore[no-any-return]
 
 
-def _thinned(length: int, most: int) -> np.ndarray:
+def thinned(length: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(length - 1, 0, min(length, most)).round().astype(int))
 
 
@@ -104,7 +116,7 @@ def _scene(figure: Figure, result: Drawable, shown: list[int], truth: np.ndarray
     return draw
 
 
-def _animation(figure: Figure, draw: Callable[[int], list[Any]], rows: list[int], fps: int) -> Any:
+def _animation(figure: Figure, draw: Callable[[int], list[Any]], rows: list[int], fps: int, caption: str) -> Any:
     from matplotlib.animation import FuncAnimation
 
     class CloudAnimation(FuncAnimation):
@@ -118,12 +130,12 @@ def _animation(figure: Figure, draw: Callable[[int], list[Any]], rows: list[int]
                 return path.read_bytes()
 
         def __repr__(self) -> str:
-            return "<animation of a particle cloud>"
+            return f"<animation: {caption.lower()}>"
 
         def _repr_html_(self) -> str:
             # A GIF, since a saved notebook shows it without running any script.
             encoded = base64.b64encode(self.gif()).decode()
-            return f'<img alt="The particles, row by row" src="data:image/gif;base64,{encoded}">'
+            return f'<img alt="{caption}" src="data:image/gif;base64,{encoded}">'
 
         def __del__(self) -> None:
             """Never having been shown is no cause for a warning."""

@@ -6,7 +6,7 @@ from smc.tracking.gps.tracker import track
 from smc.tracking.motion import ConstantAcceleration, ConstantVelocity, CoordinatedTurn, Motion, Odometry
 from smc.tracking.scans import Scan
 from smc.tracking.sensors import Bearing, Position, Range, RangeBearing, Sensor
-from smc.tracking.targets import Reacquire, compose
+from smc.tracking.targets import MultiTargetTracker, Reacquire, Targets, Tracks, compose, gospa
 
 __all__ = [
     "Bearing",
@@ -14,6 +14,7 @@ __all__ = [
     "ConstantVelocity",
     "CoordinatedTurn",
     "Motion",
+    "MultiTargetTracker",
     "Odometry",
     "OnlineTracker",
     "Position",
@@ -22,7 +23,10 @@ __all__ = [
     "Reacquire",
     "Scan",
     "Sensor",
+    "Targets",
     "Track",
+    "Tracks",
     "compose",
+    "gospa",
     "track",
 ]
