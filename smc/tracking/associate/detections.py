@@ -125,7 +125,7 @@ def _points(path: str | os.PathLike[str], sheet: Sheet, options: ReadOptions) ->
     values, times = np.asarray(table.data.y, float).reshape(len(table.data), -1), np.asarray(table.data.times)
     if values.shape[1] > 3:
         raise DataError(f"A position has at most 3 coordinates, and {flag('observe')} names {values.shape[1]}.")
-    names, kind = tuple(table.observed), "points"
+    names, kind = tuple(table.observed) if sheet.headed else ("x", "y", "z")[: values.shape[1]], "points"
     if degrees and sorted(names) == sorted(geographic := [sheet.names[k] for k in sheet.find(degrees, "observe")]):
         values, names, kind = values[:, [names.index(name) for name in geographic]], tuple(geographic), "degrees"
         if (abs(values) > [360, 90]).any():

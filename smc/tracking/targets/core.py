@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import operator
 import threading
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -32,6 +32,7 @@ from smc.model.base import BaseModel
 from smc.model.building import KernelBuilder
 from smc.model.fields import Parameters
 from smc.timeline import DT, FIRST, MOVE, START, Position, Situation, read_row
+from smc.tracking.scans import Scan
 from smc.tracking.targets.densities import Advance, Cloud, Densities, Ledger, Look, Moment, Workings
 from smc.tracking.targets.gaussians import Gaussians
 from smc.tracking.targets.mixtures import MODE
@@ -87,6 +88,12 @@ class TrackerCore:
             raise UnsupportedError(
                 "A tracker needs a model's own distributions or matrices, and a BatchModel or a filterpy filter that"
                 " must be called hides them; write an smc.Model or an smc.LinearGaussian."
+            )
+        sensors = getattr(model, "sensors", None)
+        if any(isinstance(one, Scan) for one in (sensors.values() if isinstance(sensors, Mapping) else [sensors])):
+            raise UnsupportedError(
+                "A tracker has its own detection, clutter and region, so the model's sensor must be that of one"
+                " return, such as Position(5), and no Scan."
             )
         is_gaussian = isinstance(recipe, SwitchingRecipe | LinearisedRecipe | EnsembleRecipe)
         self.n_particles = 0 if is_gaussian or model.internals.mode_names else recipe.n_particles
