@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLOURS = ("#1f6fb4", "#e8871e", "#2a9d4b", "#d1352b", "#8a5cc2", "#8c564b", "#d957a8", "#9a9a12", "#12a5b8")
+_PLANES = (("x", "y"), ("column", "row"), ("metres east", "metres north"))
 _MOST_LABELS, _TRAIL = 40, 15  # ids written on a picture; frames that a moving track leaves behind it
 
 
@@ -49,13 +50,13 @@ class _Picture:
         if not len(times := tracks.times):
             raise ArgumentError("There are no scans to draw.")
         names = tracks.state_names
-        is_plane = names[:2] in (("x", "y"), ("column", "row"))
+        is_plane = names[:2] in _PLANES
         self.figure = new_figure((6.4, 5.6) if is_plane else (7.5, 4.2), figure)
         self.ax = ax = self.figure.add_subplot()
         panels.style(ax, names[is_plane])
         if is_plane:
             panels.style_plane(ax)
-            ax.set_xlabel(literal(names[0]))
+            ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
             ax.yaxis.set_inverted(names[1] == "row")
         else:
             ax.xaxis.update_units(times)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.harbor_links import judge, untagged
 from benchmarks.scenes import Field, score
 
 pytestmark = pytest.mark.slow
@@ -35,6 +36,13 @@ def test_online_uses_only_the_past(command):
     )
     pd.testing.assert_frame_equal(whole[whole.time < 12], part)
     assert score(TRUTH[10:], by_scan(whole)[10:])[0] < 25
+
+
+def test_ships_that_report_by_their_own_clocks(command):
+    reports = untagged(hours=(2, 4))[:300]
+    done = command("associate -", reports.drop(columns="mmsi").to_csv(index=False))
+    found, right, false, _ = judge(reports, done.table)
+    assert found > 0.9 and right > 0.97 and false < 0.05
 
 
 def walkers(jump=0.0):

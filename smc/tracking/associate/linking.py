@@ -55,9 +55,11 @@ def _numbers(found: Sequence[Targets]) -> np.ndarray:
 def _boxes(detections: Detections, online: bool, rate: float, key: int) -> Linked:
     linker = BoxLinker(detections, rate, key)
     found = linker.online() if online else _trimmed(linker.with_hindsight())
+    for now in found:  # MOTChallenge counts from 1
+        now.ids = now.ids + 1
     boxes = as_boxes(np.vstack([now.mean for now in found])).round(2)
     frames = detections.times.astype(np.int64).repeat([len(now) for now in found])
-    columns = {"frame": frames, "id": _numbers(found) + 1, **dict(zip(detections.names, boxes.T, strict=False))}
+    columns = {"frame": frames, "id": _numbers(found), **dict(zip(detections.names, boxes.T, strict=False))}
     existence = np.concatenate([now.existence for now in found]).round(3)
     table = pd.DataFrame(columns | {"score": existence, "x": -1, "y": -1, "z": -1})
     centres = detections.split(detections.values[:, :2] + detections.values[:, 2:4] / 2)
@@ -98,9 +100,8 @@ def _points(detections: Detections, online: bool, key: int) -> Linked:
     columns += zip([f"detected_{name}" for name in names], detected.T, strict=True)
     table = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
     table = table.iloc[times.argsort(kind="stable")]
-    tracks = _drawn(
-        listed, detections.times, ("x", "y")[:size] if size > 1 else names, detections.split(positions), place
-    )
+    axes = ("metres east", "metres north") if is_geographic else ("x", "y", "z")[:size] if size > 1 else names
+    tracks = _drawn(listed, detections.times, axes, detections.split(positions), place)
     return Linked(table, tracks, linker.describe())
 
 
