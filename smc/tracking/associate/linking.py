@@ -17,13 +17,13 @@ from smc.tracking.targets.results import Targets, Tracks, placed
 _SCANS_A_REPORT = 6
 
 
-class Linked(NamedTuple):
+class Association(NamedTuple):
     table: pd.DataFrame
     tracks: Tracks  # of positions alone, for the picture and the summary
     learnt: str
 
 
-def link(detections: Detections, *, online: bool, rate: float, key: int) -> Linked:
+def link(detections: Detections, *, online: bool, rate: float, key: int) -> Association:
     """`rate` is the frames in a second, for boxes."""
     return _boxes(detections, online, rate, key) if detections.kind == "boxes" else _points(detections, online, key)
 
@@ -52,7 +52,7 @@ def _numbers(found: Sequence[Targets]) -> np.ndarray:
     return np.concatenate([now.ids for now in found])
 
 
-def _boxes(detections: Detections, online: bool, rate: float, key: int) -> Linked:
+def _boxes(detections: Detections, online: bool, rate: float, key: int) -> Association:
     linker = BoxLinker(detections, rate, key)
     found = linker.online() if online else _trimmed(linker.with_hindsight())
     for now in found:  # MOTChallenge counts from 1
@@ -64,10 +64,10 @@ def _boxes(detections: Detections, online: bool, rate: float, key: int) -> Linke
     table = pd.DataFrame(columns | {"score": existence, "x": -1, "y": -1, "z": -1})
     centres = detections.split(detections.values[:, :2] + detections.values[:, 2:4] / 2)
     tracks = _drawn(found, detections.times, ("column", "row"), centres, lambda states: states[:, :2])
-    return Linked(table.sort_values(["frame", "id"]), tracks, linker.describe())
+    return Association(table.sort_values(["frame", "id"]), tracks, linker.describe())
 
 
-def _points(detections: Detections, online: bool, key: int) -> Linked:
+def _points(detections: Detections, online: bool, key: int) -> Association:
     positions, names, size = detections.values, detections.names, detections.values.shape[1]
     if is_geographic := detections.kind == "degrees":
         anchor = Anchor(*(np.full(len(positions), value) for value in (*positions[0, ::-1], 0.0)))
@@ -102,7 +102,7 @@ def _points(detections: Detections, online: bool, key: int) -> Linked:
     table = table.iloc[times.argsort(kind="stable")]
     axes = ("metres east", "metres north") if is_geographic else ("x", "y", "z")[:size] if size > 1 else names
     tracks = _drawn(listed, detections.times, axes, detections.split(positions), place)
-    return Linked(table, tracks, linker.describe())
+    return Association(table, tracks, linker.describe())
 
 
 def _detected(found: Sequence[Targets], detections: Detections) -> np.ndarray:
