@@ -124,7 +124,7 @@ def checked_varying(likelihood: Likelihood, free: np.ndarray) -> Varying:
     space = likelihood.space
     if not isinstance(likelihood.pf, ParticleFilter):
         raise UnsupportedError(
-            f"Iterated filtering needs a {spell('smc.ParticleFilter')}, and this is a {type(likelihood.pf).__name__}."
+            f"Iterated filtering needs a {spell('smc.ParticleFilter')}; got {type(likelihood.pf).__name__}."
             f" Give it one, or use {spell(method='search')}."
         )
     trial, names = _Trial(likelihood, free), list(space.shapes)
@@ -147,7 +147,7 @@ class _Trial:
     def __init__(self, likelihood: Likelihood, free: np.ndarray) -> None:
         self._pf, self._space, self._free = likelihood.pf, likelihood.space, free
         first = next(k for k in range(len(likelihood.rows)) if likelihood.rows.situation(k).y_shape is not None)
-        self._rows = likelihood.rows[: first + _TRIAL_ROWS]
+        self._rows, self._situations = likelihood.rows[: first + _TRIAL_ROWS], likelihood.rows.situations
         self._base = self._space.support.from_line(free)
 
     def _nudged(self, names: Sequence[str]) -> np.ndarray:
@@ -185,11 +185,15 @@ class _Trial:
             found = _log_likelihood(lambda: swarm.run(self._rows, free[:, None], np.diag(0 * free), 0), swarm.core)
         except SMCError as error:
             return str(error)
-        if swarm.core.runner and plain.runner and swarm.core.runner.in_python and not plain.runner.in_python:
+        if any(_in_python(swarm.core, one) and not _in_python(plain, one) for one in self._situations):
             return "the model needs it as a plain number"
         if not math.isclose(found, expected, rel_tol=1e-8, abs_tol=1e-8):
             return "the model then fails, or gives other numbers than it does with one value for all"
         return None
+
+
+def _in_python(core: FilterCore, situation: Situation) -> bool:
+    return core.runner is not None and core.runner.program(situation).in_python
 
 
 def _log_likelihood(run: Callable[[], object], core: FilterCore) -> float:

@@ -143,6 +143,9 @@ class SMC2Result(Result):
     def log_evidence_increments(self) -> np.ndarray:
         return self.log_likelihood_increments
 
+    def __repr__(self) -> str:
+        return f"<{self.internals.title}: {len(self):,} steps, log evidence {self.log_evidence:.4f}>"
+
     def plot_parameters(self, path: str | os.PathLike[str] | None = None, *, figure: Figure | None = None) -> Figure:
         """Each parameter's mean and 95 % interval, as the rows arrived. `path` saves the picture."""
         from smc.plot import panels

@@ -68,10 +68,10 @@ class Profile:
         self.estimate = self.monte_carlo_error = self.cutoff = math.nan
         self.interval, self._curve = (math.nan, math.nan), np.empty((2, 0))
         near = self.log_likelihoods > self.log_likelihoods.max(initial=-math.inf) - _DEEPEST
-        if len(np.unique(free[near, held])) < FEWEST_POINTS:
-            self._notes.append("Too few points lie near the top for an interval; give values that are closer to it.")
-        else:
+        if len(np.unique(free[near, held])) >= FEWEST_POINTS:
             self._smooth(free[:, held], near)
+        elif not interrupted:
+            self._notes.append("Too few points lie near the top for an interval; give values that are closer to it.")
 
     def _natural(self, places: np.ndarray) -> np.ndarray:
         return self._space.support.from_line(places[:, None])[:, self._held]
