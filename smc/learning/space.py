@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from smc.compiler.frontend.calls import invoke
 from smc.compiler.ops import Value
 from smc.distributions import Distribution
 from smc.distributions.base import as_distribution
@@ -88,7 +89,7 @@ class Space:
     def model_from(self, values: Values) -> BaseModel:
         if self.build is None:
             return self.model.replace(**values)
-        if not isinstance(made := self.build(**values), BaseModel):
+        if not isinstance(made := invoke(self.build, **values), BaseModel):
             raise UnsupportedError(f"build must return a model; got {made!r:.80}.")
         return made
 

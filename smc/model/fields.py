@@ -17,6 +17,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from smc.compiler.frontend.arrays import Table, holds_symbols
+from smc.compiler.frontend.calls import invoke
 from smc.compiler.frontend.source import unsaved_lines
 from smc.errors import FieldError, ParameterError, suggestion
 
@@ -31,7 +32,7 @@ class _Sealing(ABCMeta):
         made: Any = object.__new__(cls)  # type: ignore[arg-type]
         fields = _fields(cls)
         vars(made).update({name: default for name, (_, default) in fields.items() if default is not _REQUIRED})
-        made.__init__(*args, **options)
+        invoke(made.__init__, *args, **options)
         if type(made).__init__ is not Parameters.__init__:
             vars(made)["_arguments"] = args, options
             made._set({name: vars(made)[name] for name in fields if name in vars(made)})
@@ -104,7 +105,7 @@ class Parameters(metaclass=_Sealing):
         self._set({name: vars(self)[name] for name in known if name in vars(self)} | given)
         if absent := [name for name in known if name not in vars(self)]:
             raise FieldError(f"{owner} needs a value for {', '.join(absent)}, as in {owner}({absent[0]}=...).")
-        self.__post_init__()
+        invoke(self.__post_init__)
 
     def __post_init__(self) -> None:
         """Runs once the fields are set, and again after `replace`: the place for checks and derived values."""
@@ -162,7 +163,7 @@ class Parameters(metaclass=_Sealing):
                 del vars(twin)[name]
         vars(twin)["_sealed"] = False
         twin._set(changes)
-        twin.__post_init__()
+        invoke(twin.__post_init__)
         vars(twin)["_sealed"] = True
         return twin
 

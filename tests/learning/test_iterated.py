@@ -1,10 +1,11 @@
 import itertools
+import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 import smc
 from smc.distributions import Normal, Uniform
@@ -86,7 +87,9 @@ def test_a_linear_model_with_checks_and_a_saved_fit(tmp_path):
 
 class Derived(Level):
     def __post_init__(self):
-        self.sd = np.sqrt(self.q)
+        if self.q <= 0 or self.r <= 0:
+            raise smc.ParameterError("variances must be positive")
+        self.sd = math.sqrt(self.q)
 
     def transition(self, x, step):
         return Normal(x, self.sd)
@@ -137,7 +140,7 @@ def test_plain_python_gives_the_compiled_numbers():
 
 class Opaque(Level):
     def transition(self, x, step):
-        return Normal(x, special.ellipe(-self.q))
+        return Normal(x, optimize.brentq(lambda sd: sd**2 - self.q, 0, 1000))
 
 
 def test_a_parameter_that_cannot_vary_is_named():
@@ -177,6 +180,10 @@ def test_two_maxima_are_not_averaged():
     with pytest.warns(smc.ConvergenceWarning, match="separate maxima"):
         fitted = fit(Mirrored(), 100, y, parameters=["shift"], starts=[{"shift": 2}, {"shift": -2}], step_size=0.03)
     assert abs(fitted.parameters["shift"]) == pytest.approx(3, abs=0.05) and fitted.ends["shift"].prod() < 0
+
+
+def test_a_variance_that_lies_on_a_plateau_is_brought_back():
+    assert gap(**fit(Level(q=0.05), starts=1).parameters) < 0.3
 
 
 def test_a_schedule_of_ones_own():

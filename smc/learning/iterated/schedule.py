@@ -11,22 +11,22 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from smc import arguments
 from smc.errors import ArgumentError, spell, suggestion
-from smc.learning.likelihood import Likelihood, noise_of
+from smc.learning.iterated.probe import Probe, first_reaches
+from smc.learning.likelihood import Likelihood
 from smc.learning.space import Space
 from smc.timeline import STAY
 
 _COOLED = 0.1  # the share of the first reach that is left when the widths are measured
 _SETTLED = 0.3  # the last reach, in standard errors
 _LONGEST_SETTLED = 0.4  # the same, as a share of the first reach
-_WATCHED_FROM, _MEASURED_AT, _AVERAGED_FROM = 0.2, (0.35, 0.5), 0.6  # shares of the passes
-_FALL = 3.0  # of the log-likelihood, at the distance at which a width is measured
+_WATCHED_FROM, _MEASURED_AT, _AVERAGED_FROM = 0.1, (0.2, 0.35, 0.5), 0.6  # shares of the passes
 
 
 @dataclass(frozen=True)
@@ -84,47 +84,18 @@ class Schedule:
         steps = reaches * self._per_step[:, None]
         return steps, np.where(self.once[:, None], 0.0, steps)
 
-    def settle(
-        self, log_likelihood: Callable[[np.ndarray], float], free: np.ndarray, cov: np.ndarray, held: int | None
-    ) -> np.ndarray:
+    def settle(self, probe: Probe, cov: np.ndarray, held: int | None) -> np.ndarray:
         """Reaches, as the columns of a matrix `(d, d)`, along the principal axes of the swarms' covariance `cov`.
 
         Those that step once a pass have axes of their own.
         """
-        axes, moving = np.zeros_like(cov), np.arange(len(free)) != held
+        axes, moving = np.zeros_like(cov), np.arange(len(cov)) != held
         for group in (moving & self.once, moving & ~self.once):
             block, scales = np.ix_(group, group), self.first[group]
             axes[block] = scales[:, None] * np.linalg.eigh(cov[block] / np.outer(scales, scales))[1]
-        widths = widths_along(log_likelihood, free, axes.T[moving])
+        widths = np.array([probe.width(axis) for axis in axes.T[moving]])
         axes[:, moving] *= np.minimum(_SETTLED * widths, _LONGEST_SETTLED)
         return axes
-
-
-def first_reaches(space: Space, free: np.ndarray) -> np.ndarray:
-    """A long step along each axis: 1 on a logarithm or a logit, and otherwise half the value."""
-    return np.where(space.bounded | (free == 0), 1.0, 0.5 * abs(free))
-
-
-def widths_along(log_likelihood: Callable[[np.ndarray], float], free: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """The standard errors along lines through `free`, in units of the long steps `axes` `(n, d)` that give the lines.
-
-    A normal log-likelihood falls by (distance / width)^2 / 2, on the average of both sides.
-    """
-    heights = [log_likelihood(free) for _ in range(4)]
-    if (top := float(np.median(heights))) == -math.inf:
-        return np.full(len(axes), _COOLED)
-    wanted, widths = _FALL * max(noise_of(heights), 1.0), []
-    for axis in axes:
-        distance = 2 * _COOLED
-        for _ in range(6):
-            falls = [top - log_likelihood(free + side * distance * axis) for side in (-1, 1)]
-            fall = min(falls) if max(falls) == math.inf else sum(falls) / 2  # one side may be out of the model's range
-            width = distance / math.sqrt(2 * min(max(fall, 0.5), 100 * wanted))
-            if wanted / 1.5 < fall < 5 * wanted or (fall < wanted and distance > 2):
-                break
-            distance *= min(max(math.sqrt(1.5 * wanted / max(fall, 1e-9)), 0.1), 4.0)
-        widths.append(width)
-    return np.array(widths)
 
 
 def _initial_only(likelihood: Likelihood, free: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from smc import resampling
 from smc.batch import Executor
 from smc.errors import ImpossibleObservationError, ModelError
 from smc.learning.driving import driver_on
+from smc.learning.iterated.probe import Probe
 from smc.learning.iterated.schedule import Schedule
 from smc.learning.iterated.swarm import Swarm
 from smc.learning.iterated.varying import Varying
@@ -49,9 +50,7 @@ class SwarmSearch(Sampler):
     def step(self, warming: bool) -> Draws:
         """A pass that leaves no particle any weight changes nothing, and has the log-likelihood -inf."""
         if self.n_done in self.schedule.measures_at and self._watched:
-            means, covs = zip(*self._watched, strict=True)
-            cov = np.mean(covs, axis=0) + np.cov(np.transpose(means), bias=True)
-            self._settled, self._watched = self.schedule.settle(self._log_likelihood, self._mean, cov, self.held), []
+            self._settle()
         before, along = (self._unless_held(steps) for steps in self.schedule.steps(self.n_done, self._settled))
         free = self._free + before @ self.rng.standard_normal(self._free.shape)
         self._swarm = self._swarm or Swarm(self.likelihood.pf, self.varying, free.shape[1])
@@ -63,6 +62,17 @@ class SwarmSearch(Sampler):
         if self.schedule.watches_from <= self.n_done < max(self.schedule.measures_at, default=0):
             self._watched.append((self._mean, np.atleast_2d(np.cov(self._free, bias=True))))
         return {"free": self._mean[None], "log_likelihood": np.array([height])}
+
+    def _settle(self) -> None:
+        """Leave any plateau, and choose the steps from here on."""
+        probe = Probe(self._log_likelihood, self._mean)
+        for axis in np.flatnonzero(self.likelihood.space.bounded).tolist():
+            if axis != self.held:
+                probe.leap(axis)
+        self._free, self._mean = self._free + (probe.free - self._mean)[:, None], probe.free
+        means, covs = zip(*self._watched, strict=True)
+        cov = np.mean(covs, axis=0) + np.cov(np.transpose(means), bias=True)
+        self._settled, self._watched = self.schedule.settle(probe, cov, self.held), []
 
     def _unless_held(self, steps: np.ndarray) -> np.ndarray:
         return np.where(np.arange(len(steps))[:, None] == self.held, 0.0, steps)

@@ -30,7 +30,7 @@ from smc.filters.core import FilterCore, FilterState, past_row
 from smc.filters.internals import normalised
 from smc.filters.particle import ParticleFilter, ParticleRecipe
 from smc.filters.proposals.bootstrap import bootstrap_step
-from smc.learning.iterated.schedule import first_reaches
+from smc.learning.iterated.probe import first_reaches
 from smc.learning.iterated.varying import Varying
 from smc.learning.likelihood import Likelihood
 from smc.model.base import BaseModel

@@ -19,7 +19,8 @@ from smc.filters.base import Filter, checked_filter
 from smc.filters.particle import ParticleFilter
 from smc.learning.driving import each
 from smc.learning.iterated.fitting import check_start
-from smc.learning.iterated.schedule import Schedule, Tuning, first_reaches, widths_along
+from smc.learning.iterated.probe import Probe, first_reaches
+from smc.learning.iterated.schedule import Schedule, Tuning
 from smc.learning.iterated.search import SwarmSearch, run_alone
 from smc.learning.iterated.swarm import checked_varying
 from smc.learning.iterated.varying import Varying
@@ -152,7 +153,7 @@ class _Profiler:
         def log_likelihood(free: np.ndarray) -> float:
             return likelihood(likelihood.space.support.from_line(free), new_seed(self._rng))
 
-        width = first[self._held] * widths_along(log_likelihood, self._start, np.diag(first)[[self._held]])[0]
+        width = first[self._held] * Probe(log_likelihood, self._start).width(np.diag(first)[self._held])
         farthest = _FARTHEST * first[self._held] if likelihood.space.bounded[self._held] else 1000 * width
         distance = min(1.3 * width * math.sqrt(2 * fall), farthest / 2)
         self.add(centre + distance * np.array([-1, -0.4, 0.4, 1]))
