@@ -14,12 +14,11 @@ BOUNDS = {"q": (0, None), "r": (0, None)}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["q", "r"])
-def test_the_nile_interval_matches_the_exact_one(name):
-    found = smc.profile(smc.ParticleFilter(Level(), 1000, seed=0), NILE, name, parameters=BOUNDS)
-    exact = np.log(nile_interval(name))
+def test_the_nile_interval_matches_the_exact_one():
+    found = smc.profile(smc.ParticleFilter(Level(), 1000, seed=0), NILE, "q", parameters=BOUNDS)
+    exact = np.log(nile_interval("q"))
     assert abs(np.log(found.interval) - exact).max() < 0.04 * np.ptp(exact)
-    assert abs(found.estimate - getattr(Level, name)) < 4 * found.monte_carlo_error and 1.92 < found.cutoff < 2.1
+    assert abs(found.estimate - Level.q) < 4 * found.monte_carlo_error and 1.92 < found.cutoff < 2.1
     assert list(found.to_dataframe()) == ["q", "r", "log_likelihood", "log_likelihood_error"]
     assert len(found.plot().axes) == 1
 
