@@ -1,6 +1,7 @@
 """Iterated filtering on two years of simulated weekly measles reports: what a pass costs, and a fit of 5 parameters."""
 
 import functools
+import time
 import warnings
 
 import numpy as np
@@ -77,13 +78,16 @@ def main(argv=None):
         return
     with warnings.catch_warnings(action="ignore", category=smc.SMCWarning):
         options = {"parameters": BOUNDS, "start": START, "method": "iterated", "n_iterations": sized(None, 4)}
+        began = time.process_time()
         seconds, fitted = timed(functools.partial(smc.fit, pf, data, **options))
+        work = time.process_time() - began
     height, error = averaged([pf.reset(seed=seed).run(data).log_likelihood for seed in range(30)])
     rows = [("start", *START.values(), "", "")]
     rows.append(("truth", *Measles().parameters.values(), f"{height:.2f} ± {error:.2f}", ""))
     found = f"{fitted.log_likelihood:.2f} ± {fitted.log_likelihood_error:.2f}"
-    rows.append(("fit", *(f"{value:.3g}" for value in fitted.parameters.values()), found, f"{seconds:.0f}"))
-    table(("", *BOUNDS, "log-likelihood", "seconds"), rows)
+    rows.append(("fit", *(f"{value:.3g}" for value in fitted.parameters.values()), found, f"{work:.0f}"))
+    table(("", *BOUNDS, "log-likelihood", "processor seconds"), rows)
+    print(f"The fit took {seconds:.0f} s by the clock.")
     print(*fitted.problems(), sep="\n")
 
 

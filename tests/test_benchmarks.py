@@ -49,6 +49,8 @@ def test_each_one_imports(name):
         ("floor", "| radar |"),
         ("scaling", "with an empty cache"),
         ("moves", "Jitter"),
+        ("learning --no-peer", "for its rows"),
+        ("segmenting", "swendsen_wang"),
         ("smoothing", "linear, Kalman"),
     ],
 )

@@ -45,7 +45,9 @@ class Probe:
                 height = line[side * offset] = self._log_likelihood(self.free + side * offset * unit)
                 if height <= (top := max(top, height)) - _FALL * (1 + self._noise):
                     break
-        best = max(line, key=line.__getitem__)
+        # The nearest that is about as good as the best, for farther out may be another plateau.
+        enough = max(line.values()) - 0.5 - min(self._noise, 1.0)
+        best = min((offset for offset, height in line.items() if height >= enough), key=abs)
         if line[best] > self.height + 0.5:
             height, noise = self._measured(there := self.free + best * unit)
             if height > self.height + 0.3 + noise:
