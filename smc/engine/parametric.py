@@ -39,7 +39,7 @@ class ParametricPlanner:
     def __init__(self, recipe: Recipe, earlier: ParametricPlanner | None) -> None:
         self.recipe = recipe
         self._names, numbers, others = _attributes(recipe.model)
-        self.values = np.array([*numbers, 0.0])
+        self.values, self._numbers = np.array([*numbers, 0.0]), numbers
         self._others = {name: _kept(value) for name, value in others.items()}
         self._needing_numbers: set[Situation] = set()
         if earlier is not None and type(earlier.recipe.model) is type(recipe.model):
@@ -67,13 +67,13 @@ class ParametricPlanner:
         names, numbers, others = _attributes(model)
         if names != self._names or others.keys() != self._others.keys():
             return False
-        if not all(map(_is_same, others.values(), map(self._others.get, others))):
+        if others and not all(map(_is_same, others.values(), map(self._others.get, others))):
             return False
-        if numbers == self.values[:-1].tolist():  # then whatever has changed lies outside the model, as a global does
+        if numbers == self._numbers:  # then whatever has changed lies outside the model, as a global does
             return False
-        self.values[:-1] = numbers
+        self.values[:-1] = self._numbers = numbers
         warn = self.recipe.builder.warn
-        self.recipe = copy.copy(self.recipe)
+        self.recipe = self.recipe.__copy__()
         self.recipe.model = model
         self.recipe.builder = KernelBuilder(model, warn=warn)
         return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -110,7 +111,7 @@ class Likelihood:
 
     def __call__(self, point: np.ndarray, seed: int) -> float:
         """The log-likelihood's estimate, or -inf. `seed` is from `new_seed`."""
-        return self.guarded(lambda: self._estimate(point, seed), point)
+        return self.guarded(functools.partial(self._estimate, point, seed), point)
 
     def _estimate(self, point: np.ndarray, key: int) -> float:
         model = None

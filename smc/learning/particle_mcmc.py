@@ -123,7 +123,10 @@ def sample(kind: type[ParameterChain], pf: Filter, rows: Rows, prior: Prior, *, 
     arguments.require_memory(n_chains * each_chain, f"{n_chains:,} chains of {n_draws:,} draws", mend)
 
     rngs = [np.random.default_rng(arguments.key_from(key, 1, k)) for k in range(n_chains)]
-    chains = [kind(likelihood.another(alone=n_chains == 1), prior, start, r, n_warmup, keep_paths) for r in rngs]
+    # A lone chain takes over the filter that checked the start, which spares it a trace of the model.
+    chains = [
+        kind(likelihood.another() if n_chains > 1 else likelihood, prior, start, r, n_warmup, keep_paths) for r in rngs
+    ]
     chains[0].check()
     driver = driver_on(executor, chains, kind.method)
     try:

@@ -45,8 +45,9 @@ class Tuner:
 
     def _adjust(self, log_ratios: np.ndarray) -> None:
         since = self._seen - self._shaped
-        miss = acceptance_probability(log_ratios) - self._acceptance
-        self.size = np.maximum(self.size * np.exp(miss * 1.5 * (since + 2) ** -0.7), self._least)
+        # For one chain, a plain number is far quicker than an array.
+        miss = acceptance_probability(log_ratios.item() if log_ratios.size == 1 else log_ratios) - self._acceptance
+        self.size = np.maximum(self.size * np.exp(miss * (1.5 * (since + 2) ** -0.7)), self._least)
         if since >= max(_SHORTEST_WINDOW, self._shaped // 5) and self._seen <= _SHAPING_SHARE * self._n_warmup:
             self._shaped = self._seen
             self._reshape(self._history[self._seen // 2 : self._seen])
