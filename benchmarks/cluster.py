@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from distributed import Client, LocalCluster
 
 import smc
-from benchmarks.timing import best_of, table
+from benchmarks.timing import alone, table
 from benchmarks.workloads import Volatility
 
 N_TRACKS = 1000
@@ -34,8 +34,8 @@ def measure(executor, n_steps, n_particles):
     """The time of a run on warm workers, and its log-likelihoods."""
     pf = smc.ParticleFilter(Volatility(), n_particles, seed=0)
     tracks = pf.model.simulate(N_TRACKS * n_steps, seed=0).observations.reshape(N_TRACKS, n_steps)
-    seconds, results = best_of(lambda: smc.run_many(pf, tracks, executor), repeats=2)
-    return seconds, tuple(result.log_likelihood for result in results)
+    runs = alone(lambda: tuple(result.log_likelihood for result in smc.run_many(pf, tracks, executor)), rounds=3)
+    return runs.seconds, runs.answers[-1]
 
 
 def main():

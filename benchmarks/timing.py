@@ -104,12 +104,6 @@ def alone(work, rounds=5, seconds=0.0):
     return in_turns({"": work}, rounds, seconds)[""]
 
 
-def best_of(work, repeats=3, seconds=0.0):
-    """The shortest time of `work()`, and its last result. For a ratio, use `in_turns`."""
-    runs = alone(work, repeats, seconds)
-    return min(runs.times), runs.answers[-1]
-
-
 def table(header, rows):
     """Print a Markdown table."""
     for row in (header, ["---"] * len(header), *rows):
@@ -127,13 +121,6 @@ def particles_python():
         subprocess.run([python, "-m", "pip", "install", "-q", "particles==0.4", "numpy<2"], check=True)
         (home / "ready").touch()
     return python
-
-
-def in_particles(script, *args):
-    """Run a script beside `particles`, and give the JSON that it prints last. It may import `benchmarks.constants`."""
-    command, env = [particles_python(), script, *map(str, args)], {**os.environ, "PYTHONPATH": str(ROOT)}
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=env).stdout
-    return json.loads(output.splitlines()[-1])
 
 
 @contextlib.contextmanager
