@@ -29,9 +29,9 @@ y = workloads.data("radar", 12)
 smc.ParticleFilter(workloads.Radar(), 100_000).run(y)
 before, pf = int(open("/proc/self/statm").read().split()[1]) * 4096, smc.ParticleFilter(workloads.Radar(), {n}, seed=0)
 pf.run(y[:4])
-began = time.perf_counter()
+began = time.{clock}()
 pf.run(y[4:])
-print((time.perf_counter() - began) / 8e-9 / {n}, (resource.getrusage(0).ru_maxrss * 1024 - before) / {n})
+print((time.{clock}() - began) / 8e-9 / {n}, (resource.getrusage(0).ru_maxrss * 1024 - before) / {n})
 """
 
 
@@ -101,14 +101,16 @@ def threads(name):
 
 
 def large(n):
+    clock = "process_time" if timing.Settings.one_core else "perf_counter"
     with tempfile.TemporaryDirectory() as folder:
-        speed, size = map(float, process(LARGE.format(n=n), folder).answer.split())
+        speed, size = map(float, process(LARGE.format(n=n, clock=clock), folder).answer.split())
     return [f"radar (d = 4), N = {n:,}", f"{speed:.1f} ns a particle and step, {size:.0f} bytes a particle"]
 
 
 def main(argv=None):
     timing.parse(__doc__, argv=argv)
-    rows = [measure(name) for measure in (online, threads) for name in ("volatility", "radar")] + starting()
+    measures = (online,) if timing.Settings.one_core else (online, threads)
+    rows = [measure(name) for measure in measures for name in ("volatility", "radar")] + starting()
     rows += [large(n) for n in (sized((10**6, 10**7), ()) if sys.platform == "linux" else ())]
     table(["measure", "result"], rows)
 

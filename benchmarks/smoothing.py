@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -28,8 +29,9 @@ def smoothed(y, steps, threads):
 
 def beside_particles():
     y, rows, script = workloads.data("volatility", STEPS), [], Path(__file__).with_name("smoothing_particles.py")
+    counts = (1,) if timing.Settings.one_core else (1, None)
     for steps in (1, 4):
-        works = {threads: functools.partial(smoothed, y, steps, threads) for threads in (1, None)}
+        works = {threads: functools.partial(smoothed, y, steps, threads) for threads in counts}
         with tempfile.TemporaryDirectory() as folder:
             np.save(path := Path(folder) / "y.npy", y)
             with timing.served_by_particles(script, path, N, steps) as peer:
@@ -97,6 +99,7 @@ def main(argv=None):
         ("--one", {"type": int, "help": argparse.SUPPRESS}),
         argv=argv,
     )
+    warnings.simplefilter("ignore", smc.DegeneracyWarning)
     if options.one:
         one_long_run(options.one)
     elif options.long:
