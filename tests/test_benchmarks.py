@@ -11,7 +11,6 @@ import pytest
 import benchmarks
 from benchmarks import timing
 
-PEERS = {"particles", "stonesoup"}
 MODULES = [found.name for found in pkgutil.iter_modules(benchmarks.__path__) if found.name != "peers_jax"]
 with_jax = pytest.mark.skipif(not importlib.util.find_spec("jax"), reason="jax is not installed")
 
@@ -33,7 +32,7 @@ def test_each_one_imports(name):
     try:
         importlib.import_module(f"benchmarks.{name}")
     except ModuleNotFoundError as error:
-        if error.name not in PEERS:
+        if error.name.partition(".")[0] in ("smc", "benchmarks"):  # any other is a peer
             raise
         pytest.skip(f"{error.name} is not installed")
 
