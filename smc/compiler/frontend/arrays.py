@@ -12,11 +12,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from smc.compiler import ops
 from smc.compiler.frontend import kinds
 from smc.compiler.frontend.kinds import convert, kind_of, operate
+from smc.compiler.frontend.picked import Picked, through_numpy
 from smc.compiler.ir.operations import Op
 from smc.compiler.ir.symbol import NUMBERS, Symbol, Untraceable
 from smc.compiler.ir.tape import Tape
@@ -85,12 +85,8 @@ class Traced(np.ndarray):
         return objects(self).tolist()
 
 
-def _through_numpy(name: str) -> Callable[..., Any]:
-    return lambda self, *args, **options: getattr(np, name)(self, *args, **options)
-
-
 for _name in ("round", "argmax", "argmin", "argsort", "clip", "dot", "take", "searchsorted", "std", "var"):
-    setattr(Traced, _name, _through_numpy(_name))
+    setattr(Traced, _name, through_numpy(_name))
 
 
 class Table(np.ndarray):
@@ -111,38 +107,6 @@ class Undecided:
 
     def required(self) -> Any:
         raise NotImplementedError
-
-
-class Picked(NDArrayOperatorsMixin):
-    """`values[mask]`, whose length differs between particles. It keeps the entries that were not picked as well."""
-
-    def __init__(self, values: np.ndarray, mask: np.ndarray) -> None:
-        self.values, self.mask = values, mask
-
-    def spread_for(self, mask: Any) -> np.ndarray:
-        pairs = zip(self.mask.flat, objects(mask).flat, strict=False)
-        if np.shape(mask) != self.mask.shape or any(a is not b and repr(a) != repr(b) for a, b in pairs):
-            raise Untraceable("it pairs entries that different masks picked; use np.where(mask, a, b)")
-        return self.values
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None) -> Picked:
-        if method != "__call__" or ufunc is np.matmul or any(type(v) is not Picked and np.ndim(v) for v in inputs):
-            raise Untraceable("it picks entries with a mask; use np.where(mask, a, b)")
-        return Picked(ufunc(*(v.spread_for(self.mask) if type(v) is Picked else v for v in inputs)), self.mask)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        neutral = {np.sum: False, np.any: False, np.prod: True, np.all: True}
-        if function is np.mean and len(args) == 1 and not options:
-            return self.sum() / self.size
-        if function not in neutral or len(args) > 1 or options:
-            raise Untraceable("it picks entries with a mask; use np.where(mask, a, b)")
-        return function(np.where(self.mask, self.values, neutral[function]))
-
-    sum, any, prod, all, mean = map(_through_numpy, ("sum", "any", "prod", "all", "mean"))
-
-    @property
-    def size(self) -> Symbol:
-        return np.sum(self.mask).item()
 
 
 def whole(index: Any) -> Any:

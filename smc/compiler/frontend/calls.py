@@ -25,8 +25,10 @@ from smc.compiler.frontend.flow import current, is_real, is_tracing
 from smc.compiler.frontend.heap import is_record, owner_of
 from smc.compiler.frontend.merging import Either
 from smc.compiler.frontend.outside import GENERATORS, OWN_NOISE
+from smc.compiler.frontend.picked import Picked
+from smc.compiler.frontend.scopes import Scope
 from smc.compiler.frontend.sequences import Indexed, equal
-from smc.compiler.frontend.statements import Closure, Scope, interpreted
+from smc.compiler.frontend.statements import Closure, interpreted
 from smc.compiler.ir.symbol import Untraceable, is_users
 
 Replacer = Callable[[Any], Callable[..., Any] | None]
@@ -149,7 +151,7 @@ def _call_library(function: Any, args: tuple[Any, ...], options: dict[str, Any])
         return getattr(writable(owner, *values), name)(*args, **options)
     if known in _WRITERS:
         args = (writable(args[0], *values), *args[1:])
-    symbolic = arrays.holds_symbols(values) or any(isinstance(v, arrays.Picked | Indexed) for v in values)
+    symbolic = arrays.holds_symbols(values) or any(isinstance(v, Picked | Indexed) for v in values)
     if known in standard.REPLACED and (symbolic or known in _TAKE_GENERATORS or known in (isinstance, type)):
         return standard.REPLACED[known](*args, **options) if len(args) != 3 or known is not type else type(*args)
     if (
@@ -208,7 +210,7 @@ def _on_symbols(function: Any, home: str, args: tuple[Any, ...], options: dict[s
 
 
 def _of_numpy(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    is_picked = any(type(arg) is arrays.Picked for arg in args)
+    is_picked = any(type(arg) is Picked for arg in args)
     if isinstance(function, np.ufunc):
         if len(args) > function.nin or "out" in options:
             outs = args[function.nin :] or (options["out"],)
@@ -232,7 +234,7 @@ def writable(container: Any, *written: Any) -> Any:
     """`container`, about to be changed in place; for an array of numbers that is to take symbols, what replaces it."""
     flow = current()
     container = flow.heap.current(container)
-    symbolic = arrays.holds_symbols(written) or any(type(v) is arrays.Picked for v in written)
+    symbolic = arrays.holds_symbols(written) or any(type(v) is Picked for v in written)
     is_plain = isinstance(container, np.ndarray) and container.dtype != object
     if container in flow.outside and (not flow.is_certain or (is_plain and symbolic)):
         flow.tape.refuse("it changes an object that outlives the call; work on a copy, and keep changes in the state")

@@ -16,7 +16,7 @@ from smc.compiler.frontend.expressions import PREFIX
 from smc.compiler.frontend.flow import current
 from smc.compiler.frontend.heap import Variables
 from smc.compiler.frontend.merging import Either, options_of, selecting
-from smc.compiler.frontend.statements import HELPERS, Scope
+from smc.compiler.frontend.scopes import HELPERS, Scope
 from smc.compiler.ir.operations import Op
 from smc.compiler.ir.symbol import Symbol, is_users
 from smc.compiler.ops import Value

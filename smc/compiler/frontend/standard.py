@@ -13,6 +13,7 @@ import numpy as np
 from smc.compiler import ops
 from smc.compiler.frontend import arrays, kinds, routines, sequences
 from smc.compiler.frontend.flow import current
+from smc.compiler.frontend.picked import Picked
 from smc.compiler.ir.symbol import Symbol
 from smc.compiler.ops import Value
 
@@ -204,7 +205,7 @@ REPLACED.update({
     all: _lazily(False),
     sorted: _sorted,
     range: sequences.span,
-    len: lambda value: value.size if type(value) is arrays.Picked else len(value),
+    len: lambda value: value.size if type(value) is Picked else len(value),
     isinstance: lambda value, kind: isinstance(_specimen(value), kind),
     type: lambda value: type(_specimen(value)),
     np.isscalar: lambda value: np.isscalar(_specimen(value)),

@@ -7,11 +7,9 @@ Each statement is turned once into a Python function of the call's `Scope`. Expr
 from __future__ import annotations
 
 import ast
-import builtins
 import contextlib
 import copy
 import functools
-import traceback
 import types
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -21,13 +19,10 @@ import numpy as np
 from smc.compiler.frontend import expressions, loops, sequences
 from smc.compiler.frontend.expressions import PREFIX, Translator, own_nodes
 from smc.compiler.frontend.flow import Ended, Exit, Flow, current, is_real
-from smc.compiler.frontend.heap import UNBOUND, Holder, Unknown, Variables
+from smc.compiler.frontend.heap import Holder
 from smc.compiler.frontend.loops import RETURNED, Exits
-from smc.compiler.frontend.merging import Either, one_of
+from smc.compiler.frontend.scopes import HELPERS, Scope, local_names, locate
 from smc.compiler.frontend.source import Definition, definition_of
-from smc.compiler.ir.symbol import is_users
-
-HELPERS: dict[str, Any] = {PREFIX + "locals": locals}  # `evaluation` adds the rest
 
 Run = Callable[["Scope", Exits], object]
 
@@ -37,56 +32,6 @@ _UNSUPPORTED = (ast.Yield, ast.YieldFrom, ast.Await, ast.Global, ast.ClassDef, a
 
 class Unsupported(Exception):
     """The function has syntax that only Python itself can run."""
-
-
-class Scope(dict[str, Any], Holder):
-    """Where a call's names are looked up: its variables, the enclosing calls', the function's closure, its globals."""
-
-    def __init__(self, routine: Routine, parent: Scope | None, home: types.FunctionType) -> None:
-        super().__init__(__name__=home.__globals__.get("__name__"), __builtins__=vars(builtins))
-        self.routine, self.parent, self.home, self.flow = routine, parent, home, current()
-        self.variables = Variables()
-
-    def held(self) -> Iterable[object]:
-        return self.variables, self.parent
-
-    def _owner(self, name: str) -> Scope | None:
-        return self if name in self.routine.names else self.parent._owner(name) if self.parent is not None else None
-
-    def __missing__(self, name: str) -> Any:
-        if name in HELPERS or name == PREFIX + "scope":
-            return HELPERS.get(name, self)
-        if (owner := self._owner(name)) is not None:
-            return owner._variable(name)
-        code, outside = self.home.__code__, self.flow.outside
-        if name in code.co_freevars:
-            return outside.note_cell(self.home.__closure__[code.co_freevars.index(name)])  # type: ignore[index]
-        if name in self.home.__globals__:
-            return outside.note_name(self.home.__globals__, name)
-        raise KeyError(name)
-
-    def _variable(self, name: str) -> Any:
-        value = self.variables.get(name, UNBOUND)
-        if type(value) is Unknown:
-            value.refuse()
-        unset = [mask for mask, one in value.options if one is UNBOUND] if type(value) is Either else []
-        if value is not UNBOUND and not unset:
-            return value
-        self.flow.unbound_reads.add((id(self.variables), name))
-        message = f"cannot access local variable {name!r} where it is not associated with a value"
-        if value is UNBOUND:
-            raise UnboundLocalError(message)
-        self.flow.tape.require(~self.flow.tape.truth(unset[0]), 0.0, UnboundLocalError, message)
-        return one_of(option for option in value.options if option[1] is not UNBOUND)
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        owner = self._owner(name)
-        if owner is None:
-            self.flow.tape.refuse("it keeps a value from one call to the next; keep all that changes in the state")
-        owner.variables[name] = self.flow.heap.current(value)
-
-    def __delitem__(self, name: str) -> None:
-        del self.variables[name]
 
 
 class Closure(Holder):
@@ -100,7 +45,7 @@ class Closure(Holder):
         return self.scope, self.bind.__defaults__
 
     def __call__(self, *args: Any, **options: Any) -> Any:
-        return self.routine.run(Scope(self.routine, self.scope, self.scope.home), self.bind(*args, **options))
+        return self.routine.run(Scope(self.routine.names, self.scope, self.scope.home), self.bind(*args, **options))
 
 
 def interpreted(function: types.FunctionType) -> Callable[..., Any] | str:
@@ -115,7 +60,7 @@ def interpreted(function: types.FunctionType) -> Callable[..., Any] | str:
     note = current().outside.note
     bind = types.FunctionType(routine.binder, HELPERS, function.__name__, note(function.__defaults__))
     bind.__kwdefaults__, bind.__qualname__ = note(function.__kwdefaults__), function.__qualname__
-    return lambda *args, **options: routine.run(Scope(routine, None, function), bind(*args, **options))
+    return lambda *args, **options: routine.run(Scope(routine.names, None, function), bind(*args, **options))
 
 
 _routines: dict[tuple[types.CodeType, str], Routine | str] = {}
@@ -145,7 +90,7 @@ class Routine:
         for part in own_nodes(node):
             if isinstance(part, _UNSUPPORTED):
                 raise Unsupported(type(part).__name__.lower())
-        self.names = _local_names(node)
+        self.names = local_names(node)
         positional = [*node.args.posonlyargs, *node.args.args]
         self._translator = Translator(file, self.name, owner, positional[0].arg if positional else None)
         self.signature = self._binder(node)
@@ -392,29 +337,3 @@ def _matches(subject: ast.expr, pattern: ast.pattern) -> ast.expr:
         case ast.MatchAs(None, None):
             return ast.Constant(True)
     raise Unsupported("a pattern that is not a plain value")
-
-
-def _local_names(node: Definition) -> set[str]:
-    names, shared = set(), set()
-    for part in own_nodes(node):
-        if isinstance(part, ast.Name) and not isinstance(part.ctx, ast.Load):
-            names.add(part.id)
-        elif isinstance(part, ast.arg):
-            names.add(part.arg)
-        elif isinstance(part, ast.FunctionDef):
-            names.add(part.name)
-        elif isinstance(part, ast.alias):
-            names.add(part.asname or part.name.partition(".")[0])
-        elif isinstance(part, ast.Nonlocal):
-            shared.update(part.names)
-    return names - shared
-
-
-def locate(error: BaseException, otherwise: tuple[str, int] | None = None) -> tuple[str, int] | None:
-    """The file and line of a user's at which `error` arose. The first answer is kept on it."""
-    if getattr(error, "place", None) is None:
-        frames = [
-            pair for pair in traceback.walk_tb(error.__traceback__) if is_users(pair[0].f_globals.get("__name__"))
-        ]
-        error.place = (frames[-1][0].f_code.co_filename, frames[-1][1]) if frames else otherwise  # type: ignore[attr-defined]
-    return error.place  # type: ignore[attr-defined]
