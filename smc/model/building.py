@@ -18,7 +18,7 @@ import numpy as np
 
 from smc.compiler.frontend.adapting import adapt, with_tables
 from smc.compiler.frontend.outside import Watch
-from smc.compiler.frontend.statements import locate
+from smc.compiler.frontend.scopes import locate
 from smc.compiler.ir.tape import Untraceable
 from smc.compiler.runtime.building import traced_kernel
 from smc.compiler.runtime.interpreter import PythonKernel, PythonLane, interpret
@@ -31,7 +31,7 @@ from smc.timeline import Situation
 
 ModelBody = Callable[[Any, Any, Step], None]  # (lane, model, step); it must use this model, and no other reference
 
-_MOST_REMEMBERED = 256
+_MOST_REMEMBERED, _MOST_WATCHED = 256, 16
 _BY_PARTICLE, _BY_ARRAYS = "in plain Python, far slower", "on NumPy arrays, slower than compiled"
 
 
@@ -54,7 +54,11 @@ class KernelBuilder:
         return self._row_by_row(body, situation) if read else self._interpreted(body, situation, traced)
 
     def _traced(self, body: ModelBody, situation: Situation, reader: Callable[[Any], Reader]) -> Kernel | Exception:
-        if self._adapted is None or any(watch.has_changed() for watch in self._watches):
+        if (
+            self._adapted is None
+            or len(self._watches) > _MOST_WATCHED
+            or any(watch.has_changed() for watch in self._watches)
+        ):
             self._adapted, self._watches = adapt(self.model), []
 
         def named(lane: TracedLane) -> None:
@@ -70,7 +74,7 @@ class KernelBuilder:
             raise
         except Exception as error:
             return error
-        self._watches = [*self._watches[-8:], kernel.watch] if kernel.watch else self._watches
+        self._watches += [kernel.watch] if kernel.watch else []
         return kernel if why is None else self._on_arrays(kernel, why, body, situation)
 
     def _on_arrays(self, kernel: Kernel, why: Exception, body: ModelBody, situation: Situation) -> Kernel:

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from smc.compiler import ops
-from smc.compiler.frontend import kinds
+from smc.compiler.frontend import complexes, kinds
+from smc.compiler.frontend.complexes import Complex, is_complex
 from smc.compiler.frontend.kinds import convert, kind_of, operate
 from smc.compiler.frontend.picked import Picked, through_numpy
 from smc.compiler.ir.operations import Op
@@ -31,6 +32,7 @@ _SPARSE_ABOVE = 36
 # than this, where speed counts, it may be fused with a sum.
 _FUSED_ABOVE = 8
 _FLOATS = {float, np.float64}
+_TRACED = {Symbol, Complex}
 _PLAIN = {int, *_FLOATS}
 _ON_FLOATS: dict[np.ufunc, Op] = {
     np.add: Op.ADD,
@@ -61,6 +63,8 @@ class Traced(np.ndarray):
         if isinstance(value, Picked):
             value = value.spread_for(index)
         kind = kind_of(self.flat[0]) if self.size else None
+        if self.size and is_complex(self.flat[0]):
+            value = mapped(complexes.as_complex, value)
         if kind is not None and issubclass(kind, NUMBERS) and kind is not int:
             value = mapped(lambda entry: _stored(entry, np.dtype(kind).type), value)
         if not holds_symbols(index):
@@ -73,6 +77,8 @@ class Traced(np.ndarray):
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         if np.dtype(dtype).kind == "O":
             return self.copy()
+        if options.get("copy") is False and np.dtype(dtype) == dtype_of(self):
+            return self
         return mapped(lambda entry: convert(entry, np.dtype(dtype).type), self)
 
     def fill(self, value: Any) -> None:
@@ -119,16 +125,18 @@ def whole(index: Any) -> Any:
 
 
 def holds_symbols(value: Any) -> bool:
-    if type(value) is Symbol or isinstance(value, Undecided):
+    if type(value) in _TRACED or isinstance(value, Undecided):
         return True
     if isinstance(value, np.ndarray):
-        return value.dtype == object and any(type(item) is Symbol for item in value.flat)
+        return value.dtype == object and any(type(item) in _TRACED for item in value.flat)
     return isinstance(value, list | tuple) and any(map(holds_symbols, value))
 
 
 def dtype_of(value: Any) -> np.dtype:
     """The dtype that a symbol or an array of symbols stands for."""
     array = operand(value)
+    if any(map(is_complex, array.flat)):
+        return np.dtype(complex)
     return np.dtype(kind_of(array.flat[0]) if array.size else float)
 
 
@@ -158,6 +166,8 @@ def vector(values: Sequence[Value]) -> Any:
 def objects(value: Any) -> np.ndarray:
     """A plain array of objects. NumPy's numbers keep their types, and arrays of no dimensions become numbers."""
     if isinstance(value, np.ndarray):
+        if isinstance(value, np.matrix) or type(value).__name__ == "MaskedArray":
+            raise Untraceable(f"it computes with a {type(value).__name__}; make that a plain array first")
         plain = value.view(np.ndarray)
         return plain if value.dtype == object else np.fromiter(plain.flat, object, plain.size).reshape(plain.shape)
     if isinstance(value, list | tuple | range):
@@ -190,6 +200,8 @@ def mapped(function: Callable[..., Any], *inputs: Any) -> Any:
 
 def _stored(value: Value, kind: type) -> Value:
     """`value` as an array of that type holds it."""
+    if is_complex(value):
+        raise Untraceable("it writes a complex number into an array of real ones; take its real part")
     if not kinds.is_number(value) or (type(value) is float and kind is np.float64):
         return value
     wraps = issubclass(kind, np.unsignedinteger) and issubclass(kind_of(value), np.generic)
@@ -203,9 +215,10 @@ def _stored(value: Value, kind: type) -> Value:
 def apply_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
     if method == "__call__" and not options and all(map(kinds.is_number, inputs)):
         return operate(ufunc, None, *inputs)
-    if any(hasattr(type(value), "__array_ufunc__") and not kinds.is_number(value) and not isinstance(value, np.ndarray)
-           for value in inputs):  # fmt: skip
+    if any(isinstance(value, Picked | Undecided) for value in inputs):
         return NotImplemented
+    if any(type(value).__module__.startswith("pandas") for value in inputs):
+        raise Untraceable("it computes with pandas; take .to_numpy() first")
     out = options.pop("out", None)
     result = _matmul(*inputs) if ufunc is np.matmul else _elementwise(ufunc, method, inputs, options)
     if out is None or out[0] is None:
@@ -238,12 +251,14 @@ def _elementwise(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options:
                 return a.tape.apply(op, a, b)
             if type(b) is Symbol and b.kind is np.float64 and type(a) in _PLAIN:
                 return b.tape.apply(op, a, b)
+        if any(map(is_complex, args)):
+            return complexes.operate(ufunc, *args)
         return operate(ufunc, None, *args) if Symbol in map(type, args) else ufunc(*args)
 
     reduces = method in ("reduce", "accumulate")
     if reduces and (dtype is None or np.dtype(dtype) == object):  # small integers are summed as large ones
         dtype = ufunc.reduce(np.ones(1, dtype_of(inputs[0]))).dtype
-    if dtype is not None and np.dtype(dtype) != object:
+    if dtype is not None and np.dtype(dtype).kind not in "Oc":
         inputs = tuple(mapped(lambda entry: convert(entry, np.dtype(dtype).type), value) for value in inputs)
     if method == "__call__" and name == "multiply" and max(map(np.size, map(objects, inputs))) > _FUSED_ABOVE:
         with _tape_in(inputs).writing(verbatim=False) if holds_symbols(inputs) else contextlib.nullcontext():
@@ -266,11 +281,13 @@ def _matmul(a: Any, b: Any) -> Any:
 
 
 def _tape_in(values: Sequence[Any]) -> Tape:
-    return next(entry.tape for value in values for entry in objects(value).flat if type(entry) is Symbol)
+    entries = (entry for value in values for entry in objects(value).flat)
+    parts = (part for entry in entries for part in (vars(entry).values() if type(entry) is Complex else [entry]))
+    return next((part.tape for part in parts if type(part) is Symbol), None) or Tape()
 
 
 def _is_floats(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == np.float64
+    return type(value) in (np.ndarray, Table) and value.dtype == np.float64
 
 
 def apply_function(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:

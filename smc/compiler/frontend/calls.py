@@ -10,29 +10,34 @@ from __future__ import annotations
 
 import builtins
 import collections
+import enum
 import functools
 import math
+import operator
 import os
 import time
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
-from smc.compiler.frontend import arrays, opaque, routines, standard
+from smc.compiler import ops
+from smc.compiler.frontend import arrays, formulas, opaque, routines, standard
 from smc.compiler.frontend.flow import current, is_real, is_tracing
 from smc.compiler.frontend.heap import is_record, owner_of
-from smc.compiler.frontend.merging import Either
+from smc.compiler.frontend.merging import Either, one_of
 from smc.compiler.frontend.outside import GENERATORS, OWN_NOISE
 from smc.compiler.frontend.picked import Picked
 from smc.compiler.frontend.scopes import Scope
-from smc.compiler.frontend.sequences import Indexed, equal
+from smc.compiler.frontend.sequences import Filtered, Indexed, equal
 from smc.compiler.frontend.statements import Closure, interpreted
 from smc.compiler.ir.symbol import Untraceable, is_users
 
 Replacer = Callable[[Any], Callable[..., Any] | None]
 REPLACERS: list[Replacer] = []  # higher layers add functions that find what stands for a callable, given symbols
+ON_FILTERED: dict[Any, Callable[..., Any]] = {}  # what stands for a function of a `Filtered` list
+ALWAYS: dict[Any, Callable[..., Any]] = {}  # and for a function, whatever it is given
 WITHOUT_SOURCE: list[Callable[[types.FunctionType], types.FunctionType]] = []  # `adapting` adds the one
 
 _CONVERTERS = {np.array, np.asarray, np.asanyarray, np.ascontiguousarray}
@@ -101,7 +106,9 @@ def _users_own(function: Any) -> Callable[..., Any] | None:
     if isinstance(function, functools.partial):
         return functools.partial(call, function.func, *function.args, **function.keywords)
     if isinstance(function, np.vectorize) and function.signature is None and not function.excluded:
-        return functools.partial(arrays.mapped, functools.partial(call, function.pyfunc))
+        return functools.partial(_vectorised, function)
+    if isinstance(function, enum.EnumType):
+        return functools.partial(_member, function)
     if isinstance(function, type):
         is_ordinary = type(function).__call__ is type.__call__ and function.__new__ is object.__new__
         initialise = _users_own(function.__init__) if is_ordinary else None  # type: ignore[misc]
@@ -111,6 +118,35 @@ def _users_own(function: Any) -> Callable[..., Any] | None:
     if is_record(function) and callable(function):
         return _users_own(function.__call__)
     return function if isinstance(function, Closure) else None
+
+
+def _vectorised(function: np.vectorize, *args: Any) -> Any:
+    tape = current().tape
+    n_mixed, made = tape.n_mixed, arrays.mapped(functools.partial(call, function.pyfunc), *args)
+    if function.otypes is None and np.size(made) > 1 and tape.n_mixed > n_mixed:
+        tape.refuse("np.vectorize takes its type from its first result, which may be an integer; give otypes=[float]")
+    return made if function.otypes is None else made.astype(function.otypes[0])
+
+
+def _member(kind: Any, value: Any) -> Any:
+    """`kind(value)`, for an enumeration."""
+    if not arrays.holds_symbols(value):
+        return kind(value)
+    tests = [(equal(value, member.value), member) for member in kind]
+    ops.require(
+        functools.reduce(operator.or_, [test for test, _ in tests]),
+        value,
+        ValueError,
+        f"{{value}} is not a valid {kind.__name__}",
+    )
+    return one_of(tests)
+
+
+def refuse_tables(values: Iterable[Any]) -> None:
+    """Once they hold symbols, pandas' objects no longer pass over NaN."""
+    for value in values:
+        if type(value).__name__ in ("Series", "DataFrame") and arrays.holds_symbols(value.to_numpy()):
+            current().tape.refuse("it computes with pandas; take .to_numpy() first")
 
 
 def _construct(kind: type, initialise: Callable[..., Any], *args: Any, **options: Any) -> object:
@@ -140,6 +176,11 @@ def _call_library(function: Any, args: tuple[Any, ...], options: dict[str, Any])
             return function(*map(arrays.settled, args), **{key: arrays.settled(v) for key, v in options.items()})
     if isinstance(owner, GENERATORS) or name == "rvs" or home in ("secrets", "uuid") or known in _UNREPEATABLE:
         flow.tape.refuse(OWN_NOISE)
+    if known in ALWAYS:
+        return ALWAYS[known](*args, **options)
+    if args and type(args[0]) is Filtered and known in ON_FILTERED:
+        return ON_FILTERED[known](*args, **options)
+    refuse_tables(args)
     if known in _SEE_FRAMES:
         flow.tape.refuse(f"it calls {name}; name the variables themselves")
     if known in _TAKE_FUNCTIONS and args[0] is not None:
@@ -191,11 +232,16 @@ def _on_symbols(function: Any, home: str, args: tuple[Any, ...], options: dict[s
     try:
         if isinstance(owner, np.ndarray) and hasattr(np, function.__name__):
             return _of_numpy(getattr(np, function.__name__), (owner, *args), options)
+        if isinstance(function, np.poly1d):
+            return formulas.horner(function.coeffs, *args)
+        if type(function).__name__ == "Polynomial" and home.startswith("numpy"):
+            shift, scale = function.mapparms()
+            return formulas.horner(function.coef[::-1], shift + scale * routines.as_array(*args))
         if isinstance(owner, np.ufunc):
             return _of_numpy(function, (routines.as_array(args[0]), *args[1:]), options)
-        if isinstance(function, np.ufunc) or home.startswith("numpy"):
-            return _of_numpy(function, args, options)
         replaced = standard.BY_NAME.get((".".join(home.split(".")[:2]), getattr(function, "__name__", "")))
+        if replaced is None and (isinstance(function, np.ufunc) or home.startswith("numpy")):
+            return _of_numpy(function, args, options)
         for replacer in REPLACERS:
             replaced = replaced or replacer(function)
         if replaced is None:
@@ -239,6 +285,7 @@ def writable(container: Any, *written: Any) -> Any:
     if container in flow.outside and (not flow.is_certain or (is_plain and symbolic)):
         flow.tape.refuse("it changes an object that outlives the call; work on a copy, and keep changes in the state")
     if not is_plain:
+        flow.heap.will_write(container)
         return container
     flow.tape.forget_tables(container)
     if container.flags.writeable and (symbolic or any(type(v) is arrays.Traced for v in written)):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import builtins
 import functools
 import operator
 import types
@@ -11,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from smc.compiler.frontend import arrays, calls, kinds, sequences
+from smc.compiler.frontend import arrays, calls, comprehensions, kinds, sequences
 from smc.compiler.frontend.expressions import PREFIX
 from smc.compiler.frontend.flow import current
-from smc.compiler.frontend.heap import Variables
-from smc.compiler.frontend.merging import Either, options_of, selecting
+from smc.compiler.frontend.heap import UNBOUND
+from smc.compiler.frontend.merging import Either
 from smc.compiler.frontend.scopes import HELPERS, Scope
-from smc.compiler.ir.operations import Op
 from smc.compiler.ir.symbol import Symbol, is_users
 from smc.compiler.ops import Value
 
@@ -26,7 +24,6 @@ Thunk = Callable[[], Any]
 _IN_PLACE = {"Add": "add", "Sub": "sub", "Mult": "mul", "Div": "truediv", "FloorDiv": "floordiv", "Mod": "mod",
              "Pow": "pow", "MatMult": "matmul", "BitAnd": "and", "BitOr": "or", "BitXor": "xor", "LShift": "lshift",
              "RShift": "rshift"}  # fmt: skip
-_LONG_LIST = 2000  # operations
 _ORDERS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
 
 
@@ -36,6 +33,9 @@ def attribute(thing: Any, name: str) -> Any:
         return flow.each(thing, lambda one: attribute(one, name))
     if name == "dtype" and (type(thing) is Symbol or type(thing) is arrays.Traced):
         return arrays.dtype_of(thing)
+    if name in ("real", "imag") and (type(thing) is Symbol or type(thing) is arrays.Traced):
+        return arrays.FUNCTIONS[getattr(np, name)](thing)
+    calls.refuse_tables([thing])
     member = getattr(type(thing), name, None)
     if isinstance(member, property) and is_users(getattr(member.fget, "__module__", "smc")):
         return calls.call(member.fget, thing)
@@ -43,6 +43,10 @@ def attribute(thing: Any, name: str) -> Any:
     if thing in flow.outside and not isinstance(value, types.MethodType) and not arrays.holds_symbols(value):
         flow.outside.note_attribute(thing, name, value)
     return value
+
+
+def _get_attribute(thing: Any, name: str, *default: Any) -> Any:
+    return default[0] if default and not hasattr(thing, name) else attribute(thing, name)
 
 
 class Items:
@@ -184,60 +188,10 @@ def _is(a: Any, b: Any) -> Value:
     return a is b
 
 
-def total(function: Any, items: Thunk, term: Callable[[Any], list[Any]], plain: Thunk) -> Any:
-    """`sum(term(v) for v in items())`, as a loop. `plain` is the call as it was written."""
-    if function is not builtins.sum and function is not np.sum:
-        return plain()
-    flow, variables = current(), Variables(total=0)
-
-    def add(item: Any, _: object) -> None:
-        (value,) = term(item)
-        for _, one in options_of(value) if function is np.sum else ():
-            if np.ndim(one):
-                value = calls.call(np.sum, value)
-                break
-        variables["total"] = variables["total"] + value
-
-    flow.heap.roots.append(variables)
-    try:
-        sequences.for_each(flow, items(), add, variables, None)
-    finally:
-        flow.heap.roots.pop()
-    return calls.call(np.sum, variables["total"]) if function is np.sum else variables["total"]
-
-
-def listed(items: Thunk, term: Callable[[Any], list[Any]]) -> list[Any]:
-    """`[term(v) for v in items()]`; as a loop if the terms are long, as when each casts a ray."""
-    flow, source = current(), items()
-    if type(source) is Either:
-        return flow.each(source, lambda one: listed(lambda: one, term))  # type: ignore[no-any-return]
-    known = sequences.indexed(source)
-    if known is None or type(known.count) is not int or known.count < 4:
-        return [term(item)[0] for item in source]
-    start = len(flow.tape.nodes)
-    found = term(known.at(0))
-    added = flow.tape.nodes[start:]
-    is_long = len(added) * known.count > _LONG_LIST or any(op is Op.LOOP for op, _, _ in added)
-    if not is_long or not kinds.is_number(found[0]):
-        return found + [term(known.at(k))[0] for k in range(1, known.count)]
-    found *= known.count
-
-    def store(k: Value, _: object) -> None:
-        (value,) = term(known.at(k))
-        for place in range(1, len(found)) if type(k) is Symbol else ():
-            found[place] = flow.joiner.blend(value, found[place], selecting(k == place))
-        if type(k) is not Symbol:
-            found[k] = value
-
-    flow.heap.roots.append([found, source])
-    try:
-        sequences.for_each(flow, range(1, known.count), store, Variables(), None)
-    finally:
-        flow.heap.roots.pop()
-    return found
-
-
-_HELPERS = listed, attribute, in_place, update, unpackable, assign, choose, both, either, negate, compare, total
-HELPERS.update({PREFIX + helper.__name__: helper for helper in _HELPERS})
+_HELPERS = comprehensions.listed, comprehensions.filtered, comprehensions.total
+HELPERS.update({PREFIX + helper.__name__: helper for helper in _HELPERS} | {PREFIX + "nothing": UNBOUND})
+_OWN = attribute, in_place, update, unpackable, assign, choose, both, either, negate, compare
+HELPERS.update({PREFIX + helper.__name__: helper for helper in _OWN})
 HELPERS.update({PREFIX + "call": calls.call, PREFIX + "item": sequences.item, PREFIX + "sequence": sequences.combined})
+calls.ALWAYS[getattr] = _get_attribute
 HELPERS.update({PREFIX + "target": Items, PREFIX + "attributes": Attributes, PREFIX + "slice": slice})

@@ -37,6 +37,15 @@ def own_nodes(node: ast.AST) -> Iterator[ast.AST]:
                 yield from own_nodes(child)
 
 
+def _without_conditions(terms: ast.GeneratorExp, reducer: str) -> ast.expr:
+    """A generator cannot leave an item out for some particles only. A list can, and `any` and `all` have no need."""
+    if reducer in ("min", "max"):
+        return ast.ListComp(terms.elt, terms.generators)
+    while terms.generators[-1].ifs:
+        terms.elt = ast.IfExp(terms.generators[-1].ifs.pop(), terms.elt, ast.Constant(reducer == "all"))
+    return terms
+
+
 class Translator(ast.NodeTransformer):
     """For the code of one function, which is in the class `owner`, if any, and whose first argument is `first`."""
 
@@ -64,14 +73,16 @@ class Translator(ast.NodeTransformer):
         if isinstance(node.func, ast.Name) and node.func.id == "super" and not node.args and self.first:
             node.args = [ast.Name("__class__", ast.Load()), ast.Name(self.first, ast.Load())]
         name = node.func.id if isinstance(node.func, ast.Name) else getattr(node.func, "attr", "")
+        if name in ("min", "max", "any", "all") and node.args and isinstance(first := node.args[0], ast.GeneratorExp):
+            node.args[0] = ast.copy_location(_without_conditions(first, name), first)
         terms = self._terms(node.args[0]) if name == "sum" and len(node.args) == 1 and not node.keywords else []
         self.generic_visit(node)
         plain = helper("call", node.func, *node.args, keywords=node.keywords)
         return helper("total", node.func, *terms, function(plain)) if terms else plain
 
     def visit_ListComp(self, node: ast.ListComp) -> ast.AST:
-        terms = [] if node.generators[0].ifs else self._terms(node)
-        return helper("listed", *terms) if terms else self.generic_visit(node)
+        terms = self._terms(node)
+        return helper("filtered" if node.generators[0].ifs else "listed", *terms) if terms else self.generic_visit(node)
 
     def _terms(self, node: ast.expr) -> list[ast.expr]:
         """For `f(v) for v in items if c`: the items, and the term of one. A sum or a list of those can be a loop."""
@@ -80,7 +91,7 @@ class Translator(ast.NodeTransformer):
         node = copy.deepcopy(node)
         source, term, item = node.generators[0], node.elt, ast.Name(PREFIX + "term", ast.Load())
         for test in reversed(source.ifs):
-            term = ast.IfExp(test, term, ast.Constant(False))
+            term = ast.IfExp(test, term, ast.Name(PREFIX + "nothing", ast.Load()))
         one = ast.ListComp(term, [ast.comprehension(source.target, ast.Tuple([item], ast.Load()), [], 0)])
         self.generic_visit(ast.copy_location(one, node))
         return [function(self.sequence(source.iter)), function(one, item.id)]

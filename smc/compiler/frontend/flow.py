@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smc.compiler.frontend import heap, kinds
-from smc.compiler.frontend.heap import Cell, Heap, State
+from smc.compiler.frontend.heap import Cell, Heap, Holder, State
 from smc.compiler.frontend.merging import Either, Joiner, one_of, selecting
 from smc.compiler.frontend.outside import OWN_NOISE, Outside
 from smc.compiler.ir.tape import Mask, Symbol, Tape, Untraceable
@@ -61,6 +61,8 @@ class Flow:
         """`bool(value)`, as a bool or a symbol."""
         if type(value) is Either:
             return self.each(value, self.truth)
+        if isinstance(value, Holder) and hasattr(value, "truth"):
+            value = value.truth()
         if isinstance(value, np.ndarray) and value.dtype == object and value.size == 1:
             value = value.item()
         return kinds.convert(value, bool) if type(value) is Symbol else bool(value)
@@ -84,9 +86,12 @@ class Flow:
             state.restore()
             self.tape.active = first[1]
             return first[0]
-        seen = self._join(test, state)
         self.tape.active = first[1] | second[1] if first[2] or second[2] else outer
-        return self.joiner.blend(first[0], second[0], selecting(test), seen)
+        self.joiner.older = before
+        try:
+            return self.joiner.blend(first[0], second[0], selecting(test), self._join(test, state))
+        finally:
+            self.joiner.older = State()
 
     def _arm(self, mask: Symbol, run: Callable[[], Any]) -> tuple[Any, Symbol, bool] | None:
         """The arm's value, the particles that reach its end, and whether some have left it. None if all have."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import enum
 import operator
 import types
 from collections.abc import Callable, Container, Hashable, Iterable, Iterator
@@ -17,6 +18,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from smc.compiler.frontend import arrays
+from smc.compiler.frontend.complexes import Complex
 from smc.compiler.ir.symbol import NUMBERS, Symbol, is_users
 from smc.compiler.ir.tape import Tape
 
@@ -83,8 +85,10 @@ def owner_of(array: np.ndarray) -> np.ndarray:
 def is_record(thing: object) -> bool:
     """Whether `thing` is a user's object that is nothing but its attributes."""
     kind = type(thing)
-    return kind is types.SimpleNamespace or (
-        is_users(kind.__module__) and hasattr(thing, "__dict__") and not isinstance(thing, type | tuple | str | int)
+    return kind in (types.SimpleNamespace, Complex) or (
+        is_users(kind.__module__)
+        and hasattr(thing, "__dict__")
+        and not isinstance(thing, type | tuple | str | int | enum.Enum)
     )
 
 
@@ -131,6 +135,7 @@ class Heap:
         self._sources: dict[Cell, list[Cell]] = {}
         self._copies: dict[Cell, list[Cell]] = {}
         self._n_linked = 0
+        self._watched: list[State] = []  # for each write under way, the containers as they were before it
 
     def snapshot(self, *values: object, including: State | None = None) -> State:
         state, seen = State(), set()
@@ -221,8 +226,11 @@ class Heap:
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
         """Around a write in place. What may be the same cell under another name is unknown afterwards."""
-        before = self.snapshot() if self._links else State()
-        yield
+        self._watched.append(before := self.snapshot() if self._links else State())
+        try:
+            yield
+        finally:
+            self._watched.pop()
         if not before:
             return
         written: set[Cell] = set()
@@ -237,6 +245,11 @@ class Heap:
             elif identity in before and not _is_plain(before[identity][0]):
                 with contextlib.suppress(IndexError):
                     write(before[identity][0], key, unknown)
+
+    def will_write(self, container: object) -> None:
+        """Within `writing`. The container may have been made since that began, as by `min(queues, key=len).pop()`."""
+        for identity, entry in self.snapshot(container).items() if self._links and self._watched else ():
+            self._watched[-1].setdefault(identity, entry)
 
     def _related(self, cells: set[Cell]) -> set[Cell]:
         for new, old in self._links[self._n_linked :]:
@@ -261,7 +274,7 @@ def _container(thing: object) -> object:
 
 
 def _is_plain(thing: object) -> bool:
-    return isinstance(thing, np.ndarray) and thing.dtype.kind in "biuf"
+    return isinstance(thing, np.ndarray) and thing.dtype.kind in "biufc"
 
 
 def _position(view: np.ndarray, owner: np.ndarray) -> tuple[int, list[int]]:

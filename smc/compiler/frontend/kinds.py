@@ -210,6 +210,7 @@ def select(test: Symbol, a: Value, b: Value, kind: type | None = None) -> Symbol
     """`a` where `test` holds, else `b`, as a number of a type that serves both."""
     kind = kind or joined(kind_of(a), kind_of(b))
     tape = test.tape
+    tape.n_mixed += is_integer(kind_of(a)) != is_integer(kind_of(b))
     if kind in (bool, np.bool_):
         return tape.emit(Op.SELECT, (tape.truth(test), tape.truth(a), tape.truth(b))).typed(kind)
     chosen = tape.emit(Op.SELECT, (tape.truth(test), tape.number(a), tape.number(b)))

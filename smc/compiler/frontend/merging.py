@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import enum
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
@@ -89,7 +90,7 @@ def selecting(test: Symbol) -> Pick:
 
 
 def _is_leaf(value: object) -> bool:
-    return kinds.is_number(value) or type(value) is Unknown
+    return (kinds.is_number(value) and not isinstance(value, enum.Enum)) or type(value) is Unknown
 
 
 def _is_joinable(array: object) -> bool:
@@ -105,6 +106,7 @@ def _single(value: Any) -> Any:
 class Joiner:
     def __init__(self, heap: Heap) -> None:
         self.heap = heap
+        self.older = State()  # what existed before the branch; a choice between two such objects copies neither
 
     def blend(self, a: Any, b: Any, pick: Pick, seen: dict[tuple[int, int], Any] | None = None) -> Any:
         """A value of a form that holds both `a` and `b`, with `pick` applied to each pair of numbers in them."""
@@ -137,7 +139,10 @@ class Joiner:
             return len(a) == len(b) and _sequence_type(a) is _sequence_type(b)
         if type(a) is not type(b) or a in self.heap.outside or b in self.heap.outside:
             return False
-        return a.keys() == b.keys() if type(a) is dict else is_record(a) and vars(a).keys() == vars(b).keys()
+        if type(a) is not dict and not is_record(a):
+            return False
+        ours, theirs = _entries(a), _entries(b)
+        return ours.keys() == theirs.keys() and not (id(ours) in self.older and id(theirs) in self.older)
 
     def _blend_alike(self, a: Any, b: Any, pick: Pick, seen: dict[tuple[int, int], Any]) -> Any:
         if _is_leaf(a):

@@ -30,11 +30,13 @@ def record(flow: Flow, function: Any, args: tuple[Any, ...], options: dict[str, 
     moving = {k: as_array(value) for k, value in enumerate(given) if arrays.holds_symbols(value)}
     inputs = [entry for value in moving.values() for entry in arrays.objects(value).flat]
     name = getattr(function, "__name__", type(function).__name__)
-    why = Untraceable(f"{name} has no compiled form; build it from NumPy's, math's or scipy.special's functions")
+    why = Untraceable(f"{name} has no compiled form; write it out with arithmetic and simpler functions")
+    if isinstance(error, Untraceable) and tape.refusal is None and name in str(error):
+        why = error
     why.place = tape.place  # type: ignore[attr-defined]
     is_shared = all(type(entry) is not Symbol or entry.level != VARYING for entry in inputs)
-    if is_shared or flow.handlers or tape.valid is not None or any(callable(value) for value in given):
-        tape.refusal = error if isinstance(error, Untraceable) else why
+    if is_shared or flow.handlers or tape.valid is not None or any(map(_holds_code, given)):
+        tape.refusal = error if isinstance(error, Untraceable) and is_shared else why
         raise tape.refusal from error
     call = _Opaque(function, [arrays.settled(value) for value in given], list(options), moving)
     if (specimen := call.learn_result()) is None:
@@ -46,6 +48,11 @@ def record(flow: Flow, function: Any, args: tuple[Any, ...], options: dict[str, 
     outputs = [tape.emit(Op.OUTPUT, (node,), k) for k in range(specimen.size)]
     typed = [tape.truth(one) if specimen.dtype == bool else one.typed(specimen.dtype.type) for one in outputs]
     return arrays.lift(np.array(typed, object).reshape(specimen.shape))
+
+
+def _holds_code(value: object) -> bool:
+    """A function of the user's can run only while the trace lasts."""
+    return any(map(_holds_code, value)) if isinstance(value, list | tuple) else callable(value)
 
 
 class _Opaque:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import collections
+import gc
+import inspect
 import operator
 import random
 import types
@@ -18,6 +21,8 @@ GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 _MISSING = object()
 _CONSTANTS = (*NUMBERS, str, bytes, type(None))
+_DATA_HOMES = "pandas", "scipy.sparse", "scipy.interpolate", "numpy.poly", "functools", "os", "array", "collections"
+_MOST_WITHIN = 200  # objects
 _SHORT = 4096  # bytes, up to which a copy is quicker to compare than an array is
 
 
@@ -56,7 +61,20 @@ def _bits(array: np.ndarray) -> np.ndarray:
 
 
 def _items(collection: Any) -> list[object]:
-    return [*collection, *collection.values()] if isinstance(collection, dict) else list(collection)
+    if isinstance(collection, dict):
+        return [*collection, *collection.values()]
+    return (
+        list(collection)
+        if isinstance(collection, list | tuple | set | collections.deque)
+        else gc.get_referents(collection)
+    )
+
+
+def _holds_data(thing: object) -> bool:
+    """Whether it is one of a library's objects that may hold numbers which a user can edit."""
+    home = type(thing).__module__
+    is_code = isinstance(thing, type | types.ModuleType | types.FunctionType | types.BuiltinFunctionType | np.ufunc)
+    return home.startswith(_DATA_HOMES) and not is_code
 
 
 class Outside:
@@ -81,13 +99,26 @@ class Outside:
             self._objects[id(owner)] = owner
             if owner.flags.writeable and thing.dtype != object:
                 self._mutable.append(thing)
-        elif isinstance(thing, list | tuple | dict | set):
+        elif isinstance(thing, list | tuple | dict | set | collections.deque):
             self._mutable += [] if isinstance(thing, tuple) else [thing]
             for item in _items(thing):
                 self.note(item)
         elif isinstance(thing, GENERATORS):
             self._generators.append((thing, _state_of(thing)))
+        elif _holds_data(thing):
+            self._look_within(thing)
         return thing
+
+    def _look_within(self, thing: object) -> None:
+        """Watch the arrays and lists of a library's object, such as a DataFrame, whose own reads cannot be seen."""
+        waiting, seen = [thing], {id(thing)}
+        for inner in waiting:
+            if isinstance(inner, np.ndarray):
+                self.note(inner)
+            elif len(seen) < _MOST_WITHIN and (isinstance(inner, list | tuple | dict) or _holds_data(inner)):
+                self._mutable += [] if isinstance(inner, tuple) else [inner]
+                waiting += [part for part in _items(inner) if id(part) not in seen]
+                seen.update(map(id, waiting))
 
     def note_name(self, names: dict[str, Any], name: str) -> Any:
         if _may_change(value := names[name]):
@@ -103,12 +134,12 @@ class Outside:
         """`value` was read from `thing`, which may be an adapted copy of the user's own object."""
         self.note(value)
         original = getattr(thing, "__dict__", {}).get("_original", thing)
-        home = original.__name__ if isinstance(original, types.ModuleType) else type(original).__module__
+        home = original.__name__ if isinstance(original, types.ModuleType) else getattr(original, "__module__", "types")
         if name in getattr(type(original), "__model_fields__", ()) or not (is_users(home) or home == "types"):
             self.note(vars(original).get(name) if original is not thing else None)  # fixed, but it may hold a list
             return
-        stored = getattr(original, "__dict__", {}).get(name, getattr(type(original), name, _MISSING))
-        if stored is not _MISSING and not hasattr(stored, "__get__") and _may_change(stored):
+        stored = inspect.getattr_static(original, name, _MISSING)
+        if stored is not _MISSING and not hasattr(type(stored), "__get__") and _may_change(stored):
             self._readers[id(original), name] = lambda: getattr(original, name, _MISSING)
             self.note(stored)
 

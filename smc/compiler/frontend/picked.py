@@ -16,6 +16,10 @@ def through_numpy(name: str) -> Callable[..., Any]:
     return lambda self, *args, **options: getattr(np, name)(self, *args, **options)
 
 
+def _node(entry: Any) -> object:
+    return ("node", entry.id) if type(entry) is Symbol else entry
+
+
 class Picked(NDArrayOperatorsMixin):
     """Its length is not known, so it keeps the entries that were not picked as well."""
 
@@ -24,7 +28,7 @@ class Picked(NDArrayOperatorsMixin):
 
     def spread_for(self, mask: Any) -> np.ndarray:
         pairs = zip(self.mask.flat, np.asarray(mask).flat, strict=False)
-        if np.shape(mask) != self.mask.shape or any(a is not b and repr(a) != repr(b) for a, b in pairs):
+        if np.shape(mask) != self.mask.shape or any(_node(a) != _node(b) for a, b in pairs):
             raise Untraceable("it pairs entries that different masks picked; use np.where(mask, a, b)")
         return self.values
 

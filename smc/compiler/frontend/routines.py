@@ -83,9 +83,9 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, *, min:
 
 @_for(np.interp)
 def _interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
-    if holds_symbols(xp):
-        raise Untraceable("np.interp's knots differ between particles; only the point and the heights may")
-    knots, heights = np.array(settled(xp), float), as_array(fp).astype(float)
+    if holds_symbols(xp) and period is not None:
+        raise Untraceable("np.interp's knots differ between particles; then it can have no period")
+    knots, heights = settled(as_array(xp).astype(float)), as_array(fp).astype(float)
     if period is not None:
         order = np.argsort(knots := knots % (period := abs(period)))
         x, knots = np.remainder(as_array(x), period), np.add.outer([-period, 0, period], knots[order]).ravel()
@@ -93,7 +93,7 @@ def _interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, 
     heights = settled(heights)
     slopes = np.append(np.diff(heights) / np.diff(knots), 0.0)
     following, next_knots = np.append(heights[1:], heights[-1:]), np.append(knots[1:], knots[-1])
-    is_tame = holds_symbols(heights) or np.isfinite(slopes).all()
+    is_tame = not holds_symbols(slopes) and np.isfinite(slopes).all()
 
     def single(v: Value) -> Value:
         at = _count_below(knots[1:], v, inclusive=True)
@@ -170,7 +170,7 @@ def _median(values: np.ndarray) -> Value:
 @_for(np.linalg.norm)
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> Any:
     x = np.atleast_1d(as_array(x))
-    x = x if dtype_of(x).kind == "f" else x.astype(float)
+    x = abs(x) if dtype_of(x).kind == "c" else x if dtype_of(x).kind == "f" else x.astype(float)
     if ord == 0 or ord == -np.inf or (ord is not None and x.ndim > 1 and axis is None):
         raise Untraceable("this norm has no compiled form; write it out")
     if ord == np.inf:
@@ -211,14 +211,14 @@ def _diff(a: Any, n: int = 1, axis: int = -1) -> Any:
 @_for(np.mean)
 def _mean(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
     a = np.atleast_1d(as_array(a))
-    total = np.sum(a if dtype_of(a).kind == "f" else a.astype(float), axis=axis, keepdims=keepdims)
+    total = np.sum(a if dtype_of(a).kind in "fc" else a.astype(float), axis=axis, keepdims=keepdims)
     return total / (a.size // np.size(total))
 
 
 @_for(np.var)
 def _variance(a: Any, axis: Any = None, ddof: int = 0, keepdims: bool = False) -> Any:
     gaps = np.atleast_1d(as_array(a)) - _mean(a, axis, keepdims=True)
-    total = np.sum(gaps * gaps, axis=axis, keepdims=keepdims)
+    total = np.sum(np.square(abs(gaps)), axis=axis, keepdims=keepdims)
     return total / (gaps.size // np.size(total) - ddof)
 
 

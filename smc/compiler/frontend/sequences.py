@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 
 from smc.compiler.frontend import arrays, kinds, loops
 from smc.compiler.frontend.flow import Exit, Flow, current
-from smc.compiler.frontend.heap import Variables
+from smc.compiler.frontend.heap import Holder, Variables, is_record
 from smc.compiler.frontend.merging import Either, selecting
 from smc.compiler.ir.symbol import Symbol
 from smc.compiler.ops import Value
@@ -27,6 +27,27 @@ class Indexed:
         if type(self.count) is Symbol:
             self.count.tape.refuse("it makes a list whose length differs between particles; add it up in a for loop")
         return map(self.at, itertools.count() if self.count is None else range(self.count))
+
+
+class Filtered(Holder):
+    """A list, each of whose `members` is a mask of the particles that have it, and the item."""
+
+    def __init__(self, members: list[tuple[Value, Any]]) -> None:
+        self.members = members
+
+    def held(self) -> Iterable[object]:
+        return [item for _, item in self.members]
+
+    def count(self) -> Value:
+        return sum(kinds.convert(mask, int) for mask, _ in self.members)
+
+    def _refuse(self, *_: object) -> NoReturn:
+        current().tape.refuse("it makes a list whose length differs between particles; loop over it, or sum it")
+
+    __iter__ = __len__ = __getitem__ = __eq__ = __add__ = __hash__ = _refuse  # type: ignore[assignment]
+
+    def truth(self) -> Value:
+        return self.count() > 0
 
 
 def span(*limits: Value) -> Indexed:
@@ -94,6 +115,12 @@ def combined(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
 def for_each(flow: Flow, items: Any, body: loops.Body, variables: Variables, back: Exit | None) -> None:
     if type(items) is Either:
         return flow.each(items, lambda one: for_each(flow, one, body, variables, back))
+    if type(items) is Filtered:
+
+        def if_there(member: tuple[Value, Any], exits: loops.Exits) -> None:
+            flow.branch(member[0], lambda: body(member[1], exits), lambda: None)
+
+        return loops.unroll(flow, items.members, if_there, back)
     if (known := indexed(items)) is None:
         return loops.unroll(flow, items, body, back)
     return loops.repeat(flow, known.count, lambda k, exits: body(known.at(k), exits), variables, back)
@@ -113,7 +140,7 @@ def item(container: Any, *indices: Any) -> Any:
             container = container[arrays.whole(index) if is_sequence else index]
         elif isinstance(container, np.ndarray):
             index, rest = joined_indices(index, rest)
-            container = arrays.look_up(container, index)
+            container = _from_array(flow, container, index)
         elif isinstance(container, list | tuple | range) and type(index) is Symbol:
             return _from_sequence(flow, container, index, rest)
         elif isinstance(container, dict):
@@ -132,12 +159,34 @@ def joined_indices(index: Any, rest: list[Any]) -> tuple[Any, list[Any]]:
     return (tuple(parts) if len(parts) > 1 else index), rest
 
 
+def _from_array(flow: Flow, array: np.ndarray, index: Any) -> Any:
+    """In plain Python a row is a view. Here it is a copy, which is linked to every row that it may stand for."""
+    found = arrays.look_up(array, index)
+    parts = index if type(index) is tuple else (index,)
+    if type(found) is not arrays.Traced or not all(kinds.is_number(v) or isinstance(v, slice) for v in parts):
+        return found
+    if array not in flow.outside and array.flags.writeable:
+        flow.heap.prepare()
+        array = flow.heap.current(array)
+    if type(array) is not arrays.Traced:
+        found.flags.writeable = False
+        return found
+    for place in itertools.product(
+        *(range(n) if type(v) is Symbol else [v] for v, n in zip(parts, array.shape, strict=False))
+    ):
+        flow.heap.link(found, array[place])
+    return found
+
+
 def _from_sequence(flow: Flow, items: Any, index: Symbol, rest: list[Any]) -> Any:
     kind = _common_kind(items, 1 + len(rest))
     if kind is not None and all(map(kinds.is_number, rest)):
         with np.errstate(all="ignore"):
             return kinds.convert(arrays.look_up(np.array(items, kind), (index, *rest)), kind)
     position = arrays.checked_index(index, len(items))
+    mutable = (isinstance(one, np.ndarray | list | dict) or is_record(one) for one in items)
+    if any(mutable) and len(items) > 1 and not all(one in flow.outside for one in items):
+        return item(Either([(position == float(k), one) for k, one in enumerate(items)]), *rest)  # each stays itself
     chosen = items[-1]
     for k in range(len(items) - 2, -1, -1):
         chosen = flow.joiner.blend(items[k], chosen, selecting(position == flow.tape.literal(float(k))))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import functools
 import math
 import operator
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from smc.compiler import ops
-from smc.compiler.frontend import arrays, kinds, routines, sequences
+from smc.compiler.frontend import arrays, complexes, formulas, kinds, routines, sequences
 from smc.compiler.frontend.flow import current
 from smc.compiler.frontend.picked import Picked
 from smc.compiler.ir.symbol import Symbol
@@ -209,6 +210,10 @@ REPLACED.update({
     isinstance: lambda value, kind: isinstance(_specimen(value), kind),
     type: lambda value: type(_specimen(value)),
     np.isscalar: lambda value: np.isscalar(_specimen(value)),
+    complex: lambda real, imag=0.0: complexes.as_complex(real) + 1j * imag,
+    cmath.exp: lambda z: np.exp(complexes.as_complex(z)),
+    cmath.phase: arrays.FUNCTIONS[np.angle],
+    cmath.rect: complexes.polar,
     math.log: _log,
     math.lgamma: _checked("lgamma", _special("gammaln")),
     math.hypot: _length,
@@ -223,6 +228,7 @@ REPLACED.update({
     math.comb: _combinations,
 })  # fmt: skip
 BY_NAME.update({
+    ("numpy.polynomial", "polyval"): lambda x, c: formulas.horner(routines.as_array(c)[::-1], x),
     ("scipy.special", "logsumexp"): _log_sum_exp,
     ("scipy.special", "softmax"): _softmax,
     ("scipy.special", "log_softmax"): lambda x: routines.as_array(x) - _log_sum_exp(x),

@@ -10,6 +10,7 @@ import ast
 import contextlib
 import copy
 import functools
+import sys
 import types
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -126,11 +127,14 @@ class Routine:
         return scope.variables.pop(RETURNED)
 
     def _block(self, nodes: Sequence[ast.stmt]) -> Run:
-        steps = [(node.lineno, getattr(self, f"_{type(node).__name__.lower()}", self._simple)(node)) for node in nodes]
+        steps = [
+            (node.lineno, getattr(self, f"_{type(node).__name__.lower()}", self._simple)(node), _only_shows(node))
+            for node in nodes
+        ]
 
         def run(scope: Scope, exits: Exits) -> None:
-            for line, step in steps:
-                scope.flow.tape.place = self.file, line
+            for line, step, shows_text in steps:
+                scope.flow.tape.place, scope.flow.tape.shows_text = (self.file, line), shows_text
                 try:
                     step(scope, exits)
                 except Exception as error:
@@ -169,6 +173,20 @@ class Routine:
         return self._simple(
             ast.copy_location(ast.Assign([node.target], node.value) if node.value else ast.Pass(), node)
         )
+
+    def _import(self, node: ast.Import | ast.ImportFrom) -> Run:
+        code = self._translator.statement(node)
+
+        def run(scope: Scope, _: Exits) -> None:
+            exec(code, scope)
+            for alias in node.names:
+                value = scope[alias.asname or alias.name.partition(".")[0]]
+                module = sys.modules.get(getattr(node, "module", None) or "")
+                scope.flow.outside.note_attribute(module, alias.name, value)
+
+        return run
+
+    _importfrom = _import
 
     def _nonlocal(self, node: ast.Nonlocal) -> Run:
         return lambda *_: None
@@ -324,6 +342,14 @@ def _guarded(flow: Flow, catching: list[tuple[Any, Exit | None]], run: Callable[
         raise
     finally:
         flow.handlers = outer
+
+
+def _only_shows(node: ast.stmt) -> bool:
+    """Whether any text that a statement makes is for a person to read."""
+    if isinstance(node, ast.Expr) and isinstance(node.value, ast.Call):
+        name = getattr(node.value.func, "id", None) or getattr(node.value.func, "attr", "")
+        return name in ("print", "warn", "debug", "info", "warning", "error")
+    return isinstance(node, ast.Raise | ast.Assert)
 
 
 def _matches(subject: ast.expr, pattern: ast.pattern) -> ast.expr:

@@ -49,7 +49,7 @@ def _operator(ufunc: np.ufunc, python: Callable[..., Any], op: Op | None = None,
             return self.tape.apply(op, a, b)
         if type(other) is Symbol or isinstance(other, NUMBERS):
             return _front_end().operate(ufunc, python, a, b)
-        return ufunc(a, b) if isinstance(other, np.ndarray | list | tuple) else NotImplemented
+        return ufunc(a, b) if isinstance(other, np.ndarray | list | tuple | complex) else NotImplemented
 
     return method
 
@@ -174,7 +174,7 @@ class Symbol:
         return self.kind if is_users(frame.f_globals.get("__name__")) else Symbol
 
     def __bool__(self) -> NoReturn:
-        self.tape.refuse("it branches where the compiler cannot follow; use an if statement, or np.where(test, a, b)")
+        self.tape.refuse("it branches within code that the compiler cannot read, such as a library's; write that out")
 
     def __float__(self) -> NoReturn:
         self.tape.refuse("it needs a plain float; write it with NumPy's, math's or scipy.special's functions")
@@ -200,8 +200,16 @@ class Symbol:
             raise AttributeError(f"a number has no attribute {name!r}")
         return lambda *args, **options: function(self, *args, **options)
 
+    def __deepcopy__(self, _: object) -> Symbol:
+        return self
+
+    def __copy__(self) -> Symbol:
+        return self
+
     def __format__(self, _: str) -> str:
         return repr(self)
 
     def __repr__(self) -> str:
+        if self.tape.verbatim and not self.tape.shows_text:
+            self.tape.refuse("it makes text of a value that is not known until it runs; use the number itself")
         return f"<traced value {self.id}>"

@@ -63,12 +63,14 @@ class Tape:
         self.checks: list[Check] = []
         self.calls: list[PythonCall] = []
         self.size = 0  # the nodes that have not been dropped
+        self.n_mixed = 0  # of selections between an integer and a float
         self.context = ""
         self.active: Mask = True  # the particles that the code being traced is for
         self.valid: Mask = None  # where set, checks gather here instead of failing
         self.counters: dict[str, Number] = {"draws": 0.0}  # a container, so that branches and loops join it
         self.place = "", 0  # the file and line of the user's statement that is being traced
         self.verbatim = False  # whether the arithmetic is a user's, which is never rearranged
+        self.shows_text = False  # whether text is only for showing, as in `print` and `raise`, and may hold symbols
         self.catcher: Callable[[Symbol, type[Exception]], bool] | None = None  # may take a check over, as `except` does
         self.refusal: Untraceable | None = None  # kept, since the code that it was raised in may catch it
         self._known: dict[Node, Symbol] = {}
