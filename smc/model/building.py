@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 from smc.compiler.frontend.adapting import adapt, with_tables
-from smc.compiler.frontend.outside import Watch
 from smc.compiler.frontend.scopes import locate
 from smc.compiler.ir.tape import Untraceable
 from smc.compiler.runtime.building import traced_kernel
@@ -31,7 +30,7 @@ from smc.timeline import Situation
 
 ModelBody = Callable[[Any, Any, Step], None]  # (lane, model, step); it must use this model, and no other reference
 
-_MOST_REMEMBERED, _MOST_WATCHED = 256, 16
+_MOST_REMEMBERED = 256
 _BY_PARTICLE, _BY_ARRAYS = "in plain Python, far slower", "on NumPy arrays, slower than compiled"
 
 
@@ -41,7 +40,6 @@ class KernelBuilder:
     def __init__(self, model: BaseModel, *, compile: bool = True, warn: bool = True) -> None:
         self.model, self.compile, self.warn = model, compile, warn
         self._adapted: BaseModel | None = None
-        self._watches: list[Watch] = []  # on what has been read through that copy
 
     def build(self, body: ModelBody, situation: Situation) -> Kernel:
         """The kernel that runs `body` on rows of this situation, which it sees through the port `step.ROW`."""
@@ -54,12 +52,7 @@ class KernelBuilder:
         return self._row_by_row(body, situation) if read else self._interpreted(body, situation, traced)
 
     def _traced(self, body: ModelBody, situation: Situation, reader: Callable[[Any], Reader]) -> Kernel | Exception:
-        if (
-            self._adapted is None
-            or len(self._watches) > _MOST_WATCHED
-            or any(watch.has_changed() for watch in self._watches)
-        ):
-            self._adapted, self._watches = adapt(self.model), []
+        self._adapted = adapt(self.model, self._adapted)  # afresh, as the model's lists may have been edited
 
         def named(lane: TracedLane) -> None:
             try:
@@ -74,7 +67,6 @@ class KernelBuilder:
             raise
         except Exception as error:
             return error
-        self._watches += [kernel.watch] if kernel.watch else []
         return kernel if why is None else self._on_arrays(kernel, why, body, situation)
 
     def _on_arrays(self, kernel: Kernel, why: Exception, body: ModelBody, situation: Situation) -> Kernel:

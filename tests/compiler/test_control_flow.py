@@ -122,6 +122,37 @@ SAME = {
         assert b < 99
         i = int(a * 4)
         return [FLOATS[i] if 0 <= i < 5 else 0, math.log(b) if b > 0 else 1 / 0 if b < -99 else 0]""",
+    "one of several objects": """
+        queues, pairs, rows = [{"n": a}, {"n": b}], [Pair(0, 1), Pair(2, 3)], [np.zeros(2), np.ones(2)]
+        min(queues, key=lambda queue: queue["n"])["n"] += 1
+        pairs[int(a > 0)].first += 5
+        row = rows[int(b > 0)]
+        row += a
+        return [queues[0]["n"] + pairs[0].first, rows[1][0]]""",
+    "lists of different lengths": """
+        near = [v for v in (a, b, a + b) if v > 0]
+        total = sum(v * v for v in near) + next((k for k in range(4) if k > a), -1)
+        for v in near:
+            total += step.draw(Normal(v, 1))
+        least = min(near) + np.mean(near) if near else -1
+        least += any(v > 1 for v in x if v < 2) + max((v for v in x if v < 0), default=3)
+        return [len(near) + total, least]""",
+    "enums": """
+        season = Season(int(abs(a)) % 2)
+        season = Season.WET if b > 1 else season
+        return [season.value + (season is Season.DRY), {Season.DRY: 1.5, Season.WET: 4}[season]]""",
+    "complex numbers": """
+        z = np.exp(2j * x) / (1 + 1j * a)
+        spectrum = np.fft.rfft([a, b, 1.0], 8)
+        power = abs(z.sum()) ** 2 + np.fft.irfft(spectrum * spectrum.conj())[1] + (z[0] ** 2).imag
+        return [power, np.angle(z[1]) + np.abs(spectrum).sum() + z.real[0]]""",
+    "formulas": """
+        v = np.array([a, b, a * b, 0.3])
+        counts = np.bincount((v > 0).astype(int), minlength=2)[1] + np.histogram(v, [-1, 0, 0.3])[0][1]
+        curves = np.poly1d([1, 2, 3])(a) + np.polynomial.Polynomial([1, 2], [0, 4])(b) + np.percentile(v, 30)
+        curves += np.interp(0.2, np.sort(v), v) + np.piecewise(x, [x < 0], [1, lambda t: b * t])[0]
+        counts += bisect.bisect([0, 1], a)
+        return [counts + np.convolve(v, x, "same")[1] + np.average(v, weights=[1, 2, 3, 4]), curves]""",
     "match": """
         match int(a):
             case 0 | 1:
@@ -135,6 +166,12 @@ SAME = {
 }
 
 HELPERS = """
+import bisect
+import enum
+
+class Season(enum.IntEnum):
+    DRY, WET = 0, 1
+
 class Pair:
     def __init__(self, first, second):
         self.first, self.second = first, second
@@ -167,6 +204,9 @@ def test_compiled_equals_plain(name):
 @pytest.mark.parametrize("text", [
     "u, v = x.copy(), -x\nw = u if a > 0 else v\nw[0] = 7\nreturn u",
     "u, v = [a, b], [b, a]\nw = u if a > 0 else v\nu.append(1)\nreturn [len(w), 0]",
+    "grid = np.zeros((2, 2))\nrow = grid[int(a > 0)]\nrow[0] = 1\nreturn grid[0]",
+    "return [{'k1': 1}.get(f'k{int(a)}', 0), 0]",
+    "return x * np.ma.masked_array([1.0, 2.0], [True, False])",
     "items = iter([1, 2])\nif a > 0:\n    next(items)\nreturn [next(items), 0]",
     "if a > 0:\n    FLOATS[0] = 0.5\nreturn x",
     "kept = []\nif a > 0:\n    kept.append(b)\nreturn [len(kept), 0]",

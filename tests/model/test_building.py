@@ -9,6 +9,7 @@ import warnings
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import interpolate, linalg, special, stats
 
@@ -173,7 +174,7 @@ def test_a_rare_jump_of_the_models_own_is_not_compiled_away(is_rare):
         assert smc.ParticleFilter(Jumps(), 1000).run([None, None]).mean[1, 0] > 0  # fails once in 6e8 runs
 
 
-@pytest.mark.parametrize("edit", ["entry", "summary", "list", "global", "attribute"])
+@pytest.mark.parametrize("edit", ["entry", "summary", "list", "global", "attribute", "class", "dict", "series"])
 @pytest.mark.parametrize("verb", ["step", "run"])
 def test_what_is_edited_between_steps_is_seen(edit, verb, monkeypatch):
     found = []
@@ -181,14 +182,25 @@ def test_what_is_edited_between_steps_is_seen(edit, verb, monkeypatch):
         large, small, listed = np.zeros((40, 40)), np.zeros(3), [0.0]
         monkeypatch.setitem(globals(), "SCALE", 1.0)
 
+        series = pd.Series({"a": 0.0})
+
+        class Settings:
+            gain = 0.0
+
         class Mapped(Walk):
             offset = 0.0
 
-            def transition(self, x, step, large=large, small=small, listed=listed):
-                return Normal(large[int(abs(x)) % 40, 0] + small.sum() + listed[0] + SCALE + self.offset, 1)
+            def transition(self, x, step, large=large, small=small, listed=listed, settings=Settings, series=series):
+                more = settings.gain + self.named["a"] + series["a"]
+                return Normal(large[int(abs(x)) % 40, 0] + small.sum() + listed[0] + SCALE + self.offset + more, 1)
 
         pf = smc.ParticleFilter(model := Mapped(), 20, seed=0, compile=compile)
-        pf.run([0.0, 0.0])
+        model.named = {"a": 0.0}
+        pf.run([0.0] if edit == "dict" else [0.0, 0.0])  # one edit comes before the transition is first traced
+        if edit == "class":
+            Settings.gain = 5.0
+        if edit in ("dict", "series"):
+            (model.named if edit == "dict" else series)["a"] = 5.0
         large[:] += 5 * (edit == "entry")
         small[1] += 5 * (edit == "summary")
         if edit == "list":

@@ -23,7 +23,7 @@ from smc.compiler.ir.verifier import verify
 
 _SOURCES = stamps.of_compiler()  # by now the whole generator has been imported
 _UNNAMED = "unnamed_kernel"
-_MOST_COMPILED = 32_000  # machine instructions, which take LLVM a few seconds
+_MOST_COMPILED = 48_000  # machine instructions, which take LLVM a few seconds
 
 
 class Linked(NamedTuple):
@@ -79,7 +79,9 @@ def _widths(tape: Tape) -> tuple[int, int]:
     ends = [(k, op) for k, (op, _, _) in enumerate(ops) if op in (Op.LOOP, Op.END)]
     size = max(end - head for (head, a), (end, b) in itertools.pairwise(ends) if a is Op.LOOP and b is Op.END)
     width = (32 if size < 500 else 8) // (1 if is_wide else 2)
-    return width // 2 if width > 8 and lowering.cost(tape, width) > _MOST_COMPILED else width, 64 if is_wide else 32
+    return width // 2 if width > 8 and lowering.cost(
+        tape, width
+    ) > _MOST_COMPILED * 2 // 3 else width, 64 if is_wide else 32
 
 
 def _is_long(tape: Tape) -> bool:

@@ -23,8 +23,12 @@ _SUMMED = 8  # lanes of a running sum; a wider vector is added a part at a time,
 _FOLLOWED_STREAMS = 8  # rows that the processor fetches ahead well by itself
 _LONG_LOOP = 200  # nodes
 _AT_PORTS = {Op.READ, Op.WRITE, Op.SHARED, Op.GATHER, Op.TOTAL, Op.TOP}
-_COSTS = dict.fromkeys((Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.REMAINDER, Op.ARCTAN2, Op.HYPOT, Op.POWER, Op.SPECIAL), 35)
-_COSTS |= dict.fromkeys((Op.EXPM1, Op.LOG1P, Op.TANH), 50) | dict.fromkeys((Op.READ, Op.WRITE, Op.DRAW, Op.LOOKUP), 8)
+_COSTS = {
+    **dict.fromkeys((Op.SIN, Op.COS, Op.REMAINDER), 70),  # these hold a branch, which LLVM is slow over
+    **dict.fromkeys((Op.EXPM1, Op.LOG1P, Op.TANH), 50),
+    **dict.fromkeys((Op.EXP, Op.LOG, Op.ARCTAN2, Op.HYPOT, Op.POWER, Op.SPECIAL), 35),
+    **dict.fromkeys((Op.READ, Op.WRITE, Op.DRAW, Op.LOOKUP), 8),
+}
 
 
 def lower(tape: Tape, name: str, width: int, draw_width: int) -> str:

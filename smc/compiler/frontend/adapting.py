@@ -94,9 +94,16 @@ def _names(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def adapt(value: Any) -> Any:
-    """A copy of a function, or of an object marked `_adaptable` such as a model, whose code the tracer follows."""
-    return _Adapter(_traceable, tables=False).adapt(value)
+def adapt(value: Any, earlier: Any = None) -> Any:
+    """A copy of a function, or of an object marked `_adaptable` such as a model, whose code the tracer follows.
+
+    It takes over the cached properties of an `earlier` copy.
+    """
+    twin = _Adapter(_traceable, tables=False).adapt(value)
+    for name, cached in vars(earlier).items() if earlier is not None else ():
+        if isinstance(getattr(type(earlier), name, None), functools.cached_property):
+            vars(twin).setdefault(name, cached)
+    return twin
 
 
 def with_tables(value: Any) -> Any:

@@ -53,6 +53,32 @@ def total(function: Any, items: Thunk, term: Term, plain: Thunk) -> Any:
     return calls.call(np.sum, found) if function is np.sum else found
 
 
+def first(function: Any, items: Thunk, term: Term, default: Any = UNBOUND) -> Any:
+    """`next((term(v) for v in items() if ...), default)`."""
+    flow, variables = current(), Variables(result=default)
+    if function is not builtins.next:
+        flow.tape.refuse("it has a function of its own called next; rename that")
+
+    def try_one(item: Any, exits: Any) -> None:
+        def keep(value: Any) -> None:
+            if value is not UNBOUND:
+                variables["result"] = value
+                flow.leave(exits.stop)
+
+        _on_each(term(item)[0], keep)
+
+    flow.heap.roots.append(variables)
+    try:
+        sequences.for_each(flow, items(), try_one, variables, None)
+    finally:
+        flow.heap.roots.pop()
+    return _on_each(variables.get("result", UNBOUND), lambda one: flow.fail(StopIteration()) if one is UNBOUND else one)
+
+
+def _on_each(value: Any, function: Callable[[Any], Any]) -> Any:
+    return value.each(function) if type(value) is Either else function(value)
+
+
 def filtered(items: Thunk, term: Term) -> Any:
     """`[term(v) for v in items() if ...]`."""
     flow, source, members = current(), items(), []
@@ -104,8 +130,7 @@ def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
         def found(best: Any) -> Any:
             return best if best is not UNBOUND else default if default is not UNBOUND else _empty(function.__name__)
 
-        best = _folded(items, UNBOUND, better)
-        return best.each(found) if type(best) is Either else found(best)
+        return _on_each(_folded(items, UNBOUND, better), found)
 
     return extreme
 

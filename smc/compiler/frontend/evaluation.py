@@ -188,7 +188,7 @@ def _is(a: Any, b: Any) -> Value:
     return a is b
 
 
-_HELPERS = comprehensions.listed, comprehensions.filtered, comprehensions.total
+_HELPERS = comprehensions.listed, comprehensions.filtered, comprehensions.total, comprehensions.first
 HELPERS.update({PREFIX + helper.__name__: helper for helper in _HELPERS} | {PREFIX + "nothing": UNBOUND})
 _OWN = attribute, in_place, update, unpackable, assign, choose, both, either, negate, compare
 HELPERS.update({PREFIX + helper.__name__: helper for helper in _OWN})

@@ -75,6 +75,8 @@ class Translator(ast.NodeTransformer):
         name = node.func.id if isinstance(node.func, ast.Name) else getattr(node.func, "attr", "")
         if name in ("min", "max", "any", "all") and node.args and isinstance(first := node.args[0], ast.GeneratorExp):
             node.args[0] = ast.copy_location(_without_conditions(first, name), first)
+        if isinstance(node.func, ast.Name) and name == "next" and node.args and (terms := self._terms(node.args[0])):
+            return helper("first", node.func, *terms, *map(self.visit, node.args[1:]))
         terms = self._terms(node.args[0]) if name == "sum" and len(node.args) == 1 and not node.keywords else []
         self.generic_visit(node)
         plain = helper("call", node.func, *node.args, keywords=node.keywords)

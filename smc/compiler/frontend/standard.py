@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import cmath
 import functools
 import math
@@ -214,6 +215,8 @@ REPLACED.update({
     cmath.exp: lambda z: np.exp(complexes.as_complex(z)),
     cmath.phase: arrays.FUNCTIONS[np.angle],
     cmath.rect: complexes.polar,
+    bisect.bisect_left: lambda a, x: arrays.FUNCTIONS[np.searchsorted](a, x, "left").item(),
+    bisect.bisect_right: lambda a, x: arrays.FUNCTIONS[np.searchsorted](a, x, "right").item(),
     math.log: _log,
     math.lgamma: _checked("lgamma", _special("gammaln")),
     math.hypot: _length,
