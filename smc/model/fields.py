@@ -6,6 +6,7 @@ import copy
 import inspect
 import io
 import linecache
+import marshal
 import math
 import numbers
 import pickle
@@ -18,7 +19,7 @@ import numpy as np
 
 from smc.compiler.frontend.arrays import Table, holds_symbols
 from smc.compiler.frontend.calls import invoke
-from smc.compiler.frontend.source import unsaved_lines
+from smc.compiler.frontend.source import lines_to_send
 from smc.errors import FieldError, ParameterError, suggestion
 
 _NOT_FIELDS = ("states", "angles")
@@ -87,7 +88,7 @@ def _table(owner: str, name: str, value: Any) -> np.ndarray:
 
 
 def _arrived(pickled: bytes, sources: dict[str, Any]) -> object:
-    """A model from another process, with the notebook cells that the compiler will want to read."""
+    """A model from another process, with the source that the compiler will want to read."""
     linecache.cache.update(sources)
     return pickle.loads(pickled)
 
@@ -186,7 +187,8 @@ class Parameters(metaclass=_Sealing):
                 if isinstance(thing, Parameters):
                     return object.__new__, (type(thing),), vars(thing)
                 if isinstance(thing, types.CodeType):
-                    sources.update(unsaved_lines(thing))
+                    sources.update(lines_to_send(thing))
+                    return marshal.loads, (marshal.dumps(thing),)  # cloudpickle would drop the name of its file
                 return super().reducer_override(thing)
 
         sources: dict[str, Any] = {}

@@ -25,7 +25,7 @@ LOOPBACK["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.
 
 
 def notebook_filter(**fields):
-    """Its class cannot be imported, and a field is a lambda."""
+    """Its class cannot be imported, and a field is a lambda, whose branch the workers need its source to compile."""
 
     class Pulled(smc.Model):
         pull: object = None
@@ -40,7 +40,7 @@ def notebook_filter(**fields):
         def observation(self, x, step):
             return Normal(x, 1)
 
-    return smc.ParticleFilter(Pulled(pull=lambda x: 0.9 * np.tanh(x), **fields), 200, seed=3)
+    return smc.ParticleFilter(Pulled(pull=lambda x: 0.9 * np.tanh(x) if x > 0 else x / 2, **fields), 200, seed=3)
 
 
 def numbers(results):

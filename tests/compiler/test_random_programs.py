@@ -12,6 +12,7 @@ import pytest
 from smc import ModelError
 from smc.compiler.backend import jit
 from smc.compiler.ir.tape import Untraceable
+from smc.compiler.runtime.building import traced_kernel
 from smc.compiler.runtime.evaluator import evaluate
 from smc.compiler.runtime.interpreter import interpret
 from smc.compiler.runtime.kernel import trace
@@ -64,7 +65,7 @@ def check_expression(seed):
     expression = RandomExpression(seed)
     body = body_of(defined(expression.text, stored=stored), 2, 1)
     try:
-        kernel = compiled_kernel(body)
+        kernel, why_not = traced_kernel(body)
     except (Untraceable, TypeError, ArithmeticError, ValueError):
         return False
     for pair, found, right in zip(PAIRS, outcomes(body, kernel), outcomes(body, interpret(body)), strict=True):
@@ -73,7 +74,7 @@ def check_expression(seed):
         assert isinstance(found, str) == isinstance(right, str), (expression.expression, pair, found, right)
         if not isinstance(found, str):
             assert np.isclose(found, right, rtol=1e-6, atol=0, equal_nan=True), (expression.expression, pair)
-    return True
+    return why_not is None
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ import numpy as np
 from smc.compiler.frontend import heap, kinds
 from smc.compiler.frontend.heap import Cell, Heap, Holder, State
 from smc.compiler.frontend.merging import Either, Joiner, one_of, selecting
-from smc.compiler.frontend.outside import OWN_NOISE, Outside
+from smc.compiler.frontend.outside import OWN_NOISE, GeneratorMoved, Outside
 from smc.compiler.ir.tape import Mask, Symbol, Tape, Untraceable
 from smc.compiler.ops import Value
 from smc.errors import ModelError
@@ -257,4 +257,4 @@ def tracing(tape: Tape) -> Iterator[Flow]:
         _CURRENT.reset(token)
         tape.catcher = None
     if flow.outside.drew_random_numbers():
-        tape.refuse(OWN_NOISE)
+        raise GeneratorMoved(OWN_NOISE)

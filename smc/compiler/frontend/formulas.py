@@ -99,7 +99,7 @@ def _part(name: str) -> Callable[[Any], Any]:
     )
 
 
-FUNCTIONS.update({
+_FORMULAS: dict[Any, Callable[..., Any]] = {
     np.polyval: horner,
     np.bincount: _bincount,
     np.histogram: _histogram,
@@ -113,4 +113,5 @@ FUNCTIONS.update({
     np.angle: lambda z: np.arctan2(_part("imag")(z), _part("real")(z)),
     np.vdot: lambda a, b: np.sum(np.conj(as_array(a)) * b),
     **{function: _transform(function) for function in (np.fft.fft, np.fft.ifft, np.fft.rfft, np.fft.irfft)},
-})  # fmt: skip
+}
+FUNCTIONS.update(_FORMULAS)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from smc.compiler.frontend.heap import owner_of
-from smc.compiler.ir.symbol import NUMBERS, is_users
+from smc.compiler.ir.symbol import NUMBERS, Untraceable, is_users
 
 OWN_NOISE = "it draws random numbers of its own; use step.draw(Normal(0, 1)) and the like"
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -24,6 +24,10 @@ _CONSTANTS = (*NUMBERS, str, bytes, type(None))
 _DATA_HOMES = "pandas", "scipy.sparse", "scipy.interpolate", "numpy.poly", "functools", "os", "array", "collections"
 _MOST_WITHIN = 200  # objects
 _SHORT = 4096  # bytes, up to which a copy is quicker to compare than an array is
+
+
+class GeneratorMoved(Untraceable):
+    """A generator of random numbers was used during a trace: by the traced code, or else by another thread."""
 
 
 class Watch:

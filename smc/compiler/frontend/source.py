@@ -90,7 +90,7 @@ def _is_unedited(path: str) -> bool:
         return False
 
 
-def unsaved_lines(code: types.CodeType) -> dict[str, tuple[int, None, list[str], str]]:
-    """The entry of `linecache.cache` for code that is in no file, such as a notebook's, for another process to use."""
-    entry = linecache.cache.get(code.co_filename, ())
-    return {code.co_filename: entry} if len(entry) == 4 and entry[1] is None else {}  # type: ignore[dict-item]
+def lines_to_send(code: types.CodeType) -> dict[str, tuple[int, None, list[str], str]]:
+    """The entry of `linecache.cache` by which a process that lacks the file or the cell finds the source."""
+    lines = linecache.getlines(code.co_filename)
+    return {code.co_filename: (sum(map(len, lines)), None, lines, code.co_filename)} if lines else {}
