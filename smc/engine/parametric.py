@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -59,6 +59,11 @@ class ParametricPlanner:
     def is_whole(self) -> bool:
         """Whether no plan so far has needed the floats as plain numbers."""
         return not self._needing_numbers
+
+    def places(self, names: Iterable[str]) -> np.ndarray | None:
+        """Where these floats lie in `values`, if all are there."""
+        places = [self._names.index(name) if name in self._names else -1 for name in names]
+        return np.array(places) if min(places) >= 0 else None
 
     def take(self, model: BaseModel) -> bool:
         """Point the plans at `model`, if it differs in floats alone. Says whether it did."""

@@ -7,7 +7,7 @@ import inspect
 import threading
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -172,6 +172,12 @@ class FilterCore:
     def has_parametric_plans(self) -> bool:
         """Whether the plans so far would serve for other values of the model's floats."""
         return self._parametric is not None and self._parametric.is_whole
+
+    def float_writer(self, names: Sequence[str]) -> Callable[[np.ndarray], None] | None:
+        """What puts new values of these floats straight into the plans. The model is left behind, until a rebind."""
+        if self._parametric is None or (places := self._parametric.places(names)) is None:
+            return None
+        return functools.partial(self._parametric.values.__setitem__, places)
 
     def take_floats(self, model: BaseModel) -> bool:
         """Go on under `model` with the very same plans, if that can be done. Says whether it was."""

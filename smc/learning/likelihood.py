@@ -47,6 +47,8 @@ def key_of(pf: Filter, seed: Any) -> int:
 class _Rerun:
     """A short run that a filter has just made, ready to be made again in one call, with other floats and key."""
 
+    write: Callable[[np.ndarray], None] | None = None  # takes a point, where no model need be built for it
+
     def __init__(self, runner: Runner, rows: Rows, reports: np.ndarray) -> None:
         programs = {kind: runner.program(rows.situations[kind]) for kind in np.unique(rows.kinds).tolist()}
         plans = np.array([programs[kind].address for kind in rows.kinds.tolist()], np.int64)
@@ -70,7 +72,7 @@ class Likelihood:
         self.rows, self.space = rows, space
         self.n_failures, self.failure = 0, ""
         self._running: Filter | None = None
-        self._point: list[float] | None = None  # that `_running` is bound to
+        self._point: list[float] | None = None  # that the model of `_running` and its plans are both at
         self._rerun: _Rerun | None = None
         self.reports = np.empty((0, 0))  # of the latest call
 
@@ -117,8 +119,10 @@ class Likelihood:
         model = None
         if self._rerun and self._running:
             core, values = self._running.internals, point.tolist()
-            if values == self._point or core.take_floats(model := self.space.model_at(point)):
-                self._point, core.key = values, key
+            if written := self._rerun.write:
+                written(point)
+            if written or values == self._point or core.take_floats(model := self.space.model_at(point)):
+                self._point, core.key = None if written else values, key
                 try:
                     self._rerun(key)
                     return core.log_likelihood
@@ -128,7 +132,13 @@ class Likelihood:
         found = self.run(core)
         if core.runner and core.has_parametric_plans and time.thread_time() - began < _SHORT_RUN:
             self._rerun = _Rerun(core.runner, self.rows, self.reports)
+            self._rerun.write = core.float_writer(list(self.space.shapes)) if self.space.is_plain else None
         return found
+
+    @property
+    def latest_model(self) -> BaseModel | None:
+        """That of the latest call, if one was built."""
+        return None if self._point is None else self.latest.recipe.model
 
     @property
     def latest(self) -> FilterCore:

@@ -79,6 +79,11 @@ class Space:
             return self._replaced(values)
         return self.model_from(self.named(point))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the parameters are float fields that the model neither checks nor derives anything from."""
+        return self._replaced is not None and type(self.model).__post_init__ is BaseModel.__post_init__
+
     @functools.cached_property
     def _replaced(self) -> Callable[[list[float]], BaseModel] | None:
         return None if self.build or any(self.shapes.values()) else float_replacer(self.model, list(self.shapes))

@@ -101,7 +101,7 @@ class Filters:
         if log_prior == -math.inf or self.likelihood(point, new_seed(rng)) == -math.inf:
             return Member(free, point, log_prior + log_jacobian, None)
         core, report = self.likelihood.latest, self.likelihood.reports[-1].copy()
-        return Member(free, point, log_prior + log_jacobian, core.state(), report, core.recipe.model)
+        return Member(free, point, log_prior + log_jacobian, core.state(), report, self.likelihood.latest_model)
 
     def step(self, members: Sequence[Member], position: Position, row: PastRow) -> list[Member]:
         """The members, one row on."""
