@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,10 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from smc.compiler.runtime import native
+from smc.compiler.runtime.frame import PORTS, address
+from smc.compiler.runtime.interpreter import PythonKernel
 from smc.compiler.runtime.kernel import Kernel, compile_kernel
 from smc.compiler.runtime.lanes import Lane
+from smc.engine import registers as at
 from smc.engine.registry import SOURCE, TARGET
-from smc.engine.stages import Apply, Plan, Resample, Stage, Weigh
+from smc.engine.stages import Apply, Hook, Plan, Resample, Stage, Weigh
 
 
 @functools.lru_cache(256)
@@ -42,3 +46,30 @@ def on_resampling(plan: Plan, stages: Sequence[Stage]) -> Plan:
     """`plan`, with stages that run straight after each resampling."""
     changed = [replace(s, then=[*stages, *s.then]) if isinstance(s, Resample) else s for s in plan.stages]
     return replace(plan, stages=changed)
+
+
+class MachineView:
+    """The running filter's memory, as arrays, for a hook in Python. It serves until the hook returns."""
+
+    def __init__(self, frame: np.ndarray) -> None:
+        self.frame = frame
+        self.words = (ctypes.c_int64 * at.MACHINE_SIZE).from_address(address(frame))  # the frame begins the machine
+
+    @property
+    def count(self) -> int:
+        """The number of live particles."""
+        return self.words[at.COUNT]
+
+    def rows(self, port: int, n_rows: int) -> np.ndarray:
+        """The leading rows of a cloud or of the scratch, `(n_rows, count)`."""
+        stride = self.words[PORTS + 2 * port + 1]
+        return self.values(port, n_rows * stride).reshape(n_rows, stride)[:, : self.count]
+
+    def values(self, port: int, size: int) -> np.ndarray:
+        """The leading floats at a port, such as the row's or its report's."""
+        return np.frombuffer((ctypes.c_double * size).from_address(self.words[PORTS + 2 * port]))
+
+
+def python_hook(work: Callable[[MachineView], None]) -> Hook:
+    """A hook that calls `work` once. What that raises fails the row."""
+    return Hook(PythonKernel(lambda frame, *_: work(MachineView(frame))))

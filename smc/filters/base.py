@@ -56,11 +56,12 @@ class Filter:
 
     def __init__(self, recipe: Recipe, options: dict[str, Any], *, resampling: str = "systematic",
                  ess_threshold: float = 0.5, seed: Any = None, threads: int | None = None,
-                 extensions: Sequence[Extends | None] = ()) -> None:  # fmt: skip
+                 extensions: Sequence[Extends | None] = (),
+                 internals: type[FilterInternals] = FilterInternals) -> None:  # fmt: skip
         kind: type = type(self)
-        self.internals = FilterInternals(recipe, kind.__name__, _assembler(kind), options,
-                                         resampling=resampling, ess_threshold=ess_threshold, seed=seed,
-                                         threads=threads, extensions=extensions)  # fmt: skip
+        self.internals = internals(recipe, kind.__name__, _assembler(kind), options, resampling=resampling,
+                                   ess_threshold=ess_threshold, seed=seed, threads=threads,
+                                   extensions=extensions)  # fmt: skip
         # A user's subclass keeps the same state as the nearest class that is ours.
         self.internals.kind = next(kind.__name__ for kind in type(self).__mro__ if kind.__module__.startswith("smc."))
 

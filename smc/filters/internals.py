@@ -82,7 +82,7 @@ class FilterInternals(FilterCore):
                 "filter": self.kind,
                 "n_particles": self.recipe.n_particles,
                 "model": checkpoints.description(self.recipe).packed(),
-                "state": checkpoints.pack_state(self.state(), self.runner.layout if self.runner else None),
+                "state": self.packed(self.state()),
             }
 
     def load_state(self, content: Content) -> None:
@@ -93,7 +93,14 @@ class FilterInternals(FilterCore):
             if content["n_particles"] != self.recipe.n_particles:
                 saved = spell(n_particles=content["n_particles"])
                 raise CheckpointError(f"it was saved with {saved}, and this filter has {self.recipe.n_particles}")
-            self.set_state(checkpoints.unpack_state(content["state"], self.fresh(quiet=True)))
+            self.set_state(self.unpacked(content["state"]))
+
+    def packed(self, state: FilterState) -> Content:
+        """A state as checkpoints hold it. A filter that keeps more than its cloud extends this and `unpacked`."""
+        return checkpoints.pack_state(state, self.runner.layout if self.runner else None)
+
+    def unpacked(self, content: Content) -> FilterState:
+        return checkpoints.unpack_state(content, self.fresh(quiet=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle

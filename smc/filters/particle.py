@@ -143,7 +143,7 @@ class ParticleFilter(Filter):
                  auxiliary: bool = False, move: Extends | None = None, diagnostics: bool = False,
                  quasi: bool = False, bin_size: ArrayLike | None = None, seed: Any = None,
                  threads: int | None = None, compile: bool = True) -> None:  # fmt: skip
-        low, high = _checked_range(n_particles)
+        low, high = checked_range(n_particles)
         for name, flag in (("auxiliary", auxiliary), ("quasi", quasi)):
             if flag not in (True, False):
                 raise ArgumentError(f"{name} must be True or False; got {flag!r:.80}.")
@@ -163,7 +163,7 @@ class ParticleFilter(Filter):
         super().__init__(recipe, options | shared, seed=seed, extensions=extensions, **shared)
 
 
-def _checked_range(n_particles: int | tuple[int, int]) -> tuple[int, int]:
+def checked_range(n_particles: int | tuple[int, int]) -> tuple[int, int]:
     """The fewest particles and the most."""
     if not isinstance(n_particles, tuple | list):
         return (checked_count(n_particles),) * 2

@@ -1,0 +1,1 @@
+"""Robots on maps: localisation on a grid with a laser, and FastSLAM among landmarks."""
