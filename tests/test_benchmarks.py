@@ -50,6 +50,7 @@ def test_each_one_imports(name):
         ("moves", "Jitter"),
         ("learning --no-peer", "for its rows"),
         ("segmenting", "swendsen_wang"),
+        ("maps", "a step of 100 particles"),
         ("smoothing", "linear, Kalman"),
     ],
 )

@@ -67,7 +67,7 @@ class MachineView:
 
     def values(self, port: int, size: int) -> np.ndarray:
         """The leading floats at a port, such as the row's or its report's."""
-        return np.frombuffer((ctypes.c_double * size).from_address(self.words[PORTS + 2 * port]))
+        return np.frombuffer(memoryview((ctypes.c_double * size).from_address(self.words[PORTS + 2 * port])))
 
 
 def python_hook(work: Callable[[MachineView], None]) -> Hook:

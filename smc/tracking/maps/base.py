@@ -18,7 +18,7 @@ from smc.plot.animation import animated, check_gif, thinned
 from smc.plot.figures import PathLike, finish
 from smc.timeline import read_rows
 from smc.timeline.values import is_pandas, read_column, read_value
-from smc.tracking.maps.drawing import Scene, stage
+from smc.tracking.maps.drawing import MapScene, stage
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -85,6 +85,6 @@ class MapFilter(Filter):
         """The same, without infinities. Sensors send +inf for no return and -inf for too near; rows hold neither."""
         raise NotImplementedError
 
-    def _scene(self, means: np.ndarray) -> Scene:
+    def _scene(self, means: np.ndarray) -> MapScene:
         """The present moment. `means` are the estimates that led to it, if they are known."""
         raise NotImplementedError

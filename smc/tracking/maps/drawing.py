@@ -25,7 +25,7 @@ _MARKS = "#2a9d4a"
 _MOST_PARTICLES = 2000
 
 
-class Scene(NamedTuple):
+class MapScene(NamedTuple):
     """One moment: a `trail` of positions that ends at the estimate, the `particles`, and `marks`, each `(n, 2)`."""
 
     title: str
@@ -62,7 +62,7 @@ def plot_grid(grid: GridMap, path: PathLike | None, figure: Figure | None) -> Fi
     return finish(figure, path)
 
 
-def stage(scenes: list[Scene], grid: GridMap | None, truth: ArrayLike | None,
+def stage(scenes: list[MapScene], grid: GridMap | None, truth: ArrayLike | None,
           figure: Figure | None) -> tuple[Figure, Callable[[int], list[Artist]]]:  # fmt: skip
     """Draw what stays, and the last scene. Gives the figure, and the function that draws any of the scenes."""
     ax = _plane(figure := new_figure(_SIZE, figure), grid)

@@ -67,14 +67,17 @@ class GridMap(Part):
         return cls(*read_ros_map(path))
 
     def distances(self, margin: int = 0) -> np.ndarray:
-        """From each cell to the nearest occupied one, centre to centre; infinite if there is none.
+        """From each cell to the nearest wall, centre to centre; infinite if there is none.
 
+        A wall is an occupied cell beside one that is not, since no beam ends deep within a solid.
         `margin` adds that many cells on each side.
         """
         if margin not in self._distances:
-            from scipy.ndimage import distance_transform_edt
+            from scipy.ndimage import binary_erosion, distance_transform_edt
 
-            clear = np.pad(np.asarray(self.cells) != OCCUPIED, margin, constant_values=True)
+            solid = np.asarray(self.cells) == OCCUPIED
+            walls = solid & ~binary_erosion(solid, np.ones((3, 3)), border_value=1)
+            clear = np.pad(~walls, margin, constant_values=True)
             found = np.full(clear.shape, math.inf) if clear.all() else distance_transform_edt(clear) * self.resolution
             self._distances[margin] = read_only(found)
         return self._distances[margin]

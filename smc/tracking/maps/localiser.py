@@ -16,11 +16,11 @@ from smc.smoothing.options import Options
 from smc.smoothing.results import SmoothedResult
 from smc.timeline import Situation
 from smc.tracking.maps.base import MapFilter
-from smc.tracking.maps.drawing import Scene, some_of
+from smc.tracking.maps.drawing import MapScene, some_of
 from smc.tracking.maps.grid import GridMap
 from smc.tracking.maps.laser import Laser
 from smc.tracking.maps.robot import RobotOnGrid
-from smc.tracking.maps.search import Search, is_lost
+from smc.tracking.maps.search import MapSearch, is_lost
 from smc.tracking.maps.tempering import Tempering
 from smc.tracking.motion import Motion
 
@@ -40,7 +40,9 @@ class _GridFilter(MapFilter):
         recipe.advice = "more particles, or a higher min_ess"
         count = AdaptiveCount(low, bin_size / _FINER) if low < high else None
         options = {"n_particles": n_particles, "min_ess": min_ess, "recover": recover, "bin_size": bin_size}
-        super().__init__(recipe, options, seed=seed, extensions=[Tempering(min_ess), count, Search(bin_size, recover)])
+        super().__init__(
+            recipe, options, seed=seed, extensions=[Tempering(min_ess), count, MapSearch(bin_size, recover)]
+        )
 
 
 class Localiser(_GridFilter):
@@ -74,10 +76,10 @@ class Localiser(_GridFilter):
     def _finite(self, y: np.ndarray) -> np.ndarray:
         return y.clip(0.0, self.model.laser.max_range)
 
-    def _scene(self, means: np.ndarray) -> Scene:
+    def _scene(self, means: np.ndarray) -> MapScene:
         particles, ends = self.particles, np.zeros((0, 2))
         if not self.n_steps:
-            return Scene("before the first row", means[:, :2], some_of(particles), ends)
+            return MapScene("before the first row", means[:, :2], some_of(particles), ends)
         trail = means if len(means) else self.clusters()[0].mean[None]
         fields, row = self.internals.recent[-1]
         if (situation := Situation(*fields)).y_shape is not None:
@@ -86,7 +88,7 @@ class Localiser(_GridFilter):
         # A leap from one cluster to another is no part of the robot's way.
         leaps = np.flatnonzero(np.hypot(*np.diff(trail[:, :2], axis=0).T) > _LEAP * self.model.matcher.sd)
         title = f"row {self.n_steps - 1:,}, {len(particles):,} particles" + ", lost" * self.lost
-        return Scene(title, np.insert(trail[:, :2], leaps + 1, np.nan, 0), some_of(particles), ends)
+        return MapScene(title, np.insert(trail[:, :2], leaps + 1, np.nan, 0), some_of(particles), ends)
 
 
 @smooth_with.register

@@ -18,6 +18,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -50,7 +51,7 @@ _CLUSTERED = 1000  # particles of a larger cloud that are used to find its heavi
 _LOST, _MISFIT, _SCATTER, _CLIMB = range(4)
 
 
-class Search(Extension):
+class MapSearch(Extension):
     """Reports the heaviest cluster and `lost`, and searches. It follows `Tempering` and any `AdaptiveCount`.
 
     Two rows of the cloud, alike for all particles, hold the doubt and the number of scans that the search has left.
@@ -69,7 +70,7 @@ class Search(Extension):
     def extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
         row, _, note = layout.reserved["search"]
         plan = around_report(plan, before=[copying(((row, row), (row + 1, row + 1)))])
-        judge = python_hook(functools.partial(self._judge, recipe.model, situation, layout))
+        judge = python_hook(functools.partial(self._judge, cast(RobotOnGrid, recipe.model), situation, layout))
         stages: list[Stage] = []
         for stage in plan.stages:
             stages += [judge, stage] if isinstance(stage, Resample) else [stage]

@@ -46,7 +46,7 @@ class Optics(NamedTuple):
     half_view: float
 
 
-class Workspace(NamedTuple):
+class Worksheet(NamedTuple):
     """For one particle at a time."""
 
     stack: np.ndarray
@@ -58,10 +58,10 @@ class Workspace(NamedTuple):
     gains: np.ndarray  # (3, 2), P J'
 
 
-def workspace(size: int) -> Workspace:
+def worksheet(size: int) -> Worksheet:
     """For up to `size` returns and as many landmarks nearby."""
     near, is_taken, matches = np.zeros((3, size), np.int64)
-    return Workspace(np.zeros(forest.STACK, np.int64), near, is_taken, matches, np.zeros(3), np.zeros((3, 3)),
+    return Worksheet(np.zeros(forest.STACK, np.int64), near, is_taken, matches, np.zeros(3), np.zeros((3, 3)),
                      np.zeros((3, 2)))  # fmt: skip
 
 
@@ -75,8 +75,8 @@ def _sight(optics: Optics, heading: float, distance: float, bearing: float) -> t
 
 
 @_inner
-def _match(nodes: np.ndarray, returns: np.ndarray, optics: Optics, work: Workspace, n_near: int) -> float:
-    """Step 1, on the workspace's pose. Gives the log of the weight's factor."""
+def _match(nodes: np.ndarray, returns: np.ndarray, optics: Optics, work: Worksheet, n_near: int) -> float:
+    """Step 1, on the worksheet's pose. Gives the log of the weight's factor."""
     pose, cov, gains, log_weight = work.pose, work.cov, work.gains, 0.0
     for k in range(len(returns)):
         ox, oy, rxx, rxy, ryy = _sight(optics, pose[2], returns[k, 0], returns[k, 1])
@@ -151,7 +151,7 @@ def _write_landmark(nodes: np.ndarray, new: int, old: int, pose: np.ndarray, opt
 
 
 @_inner
-def _remap(nodes: np.ndarray, root: int, used: int, returns: np.ndarray, optics: Optics, view: float, work: Workspace,
+def _remap(nodes: np.ndarray, root: int, used: int, returns: np.ndarray, optics: Optics, view: float, work: Worksheet,
            n_near: int) -> tuple[int, int]:  # fmt: skip
     """Step 3. Misses count within the distance `view`. Gives the new root and `used`."""
     pose, own = work.pose, used
@@ -179,7 +179,7 @@ def _remap(nodes: np.ndarray, root: int, used: int, returns: np.ndarray, optics:
 
 @native.jit(allocates=False)
 def advance(nodes: np.ndarray, used: int, source: np.ndarray, cloud: np.ndarray, scratch: np.ndarray, index: float,
-            returns: np.ndarray, is_observed: bool, optics: Optics, power: float, work: Workspace) -> int:  # fmt: skip
+            returns: np.ndarray, is_observed: bool, optics: Optics, power: float, work: Worksheet) -> int:  # fmt: skip
     """Complete `cloud`, which has the poses' means and the old log-weights. `returns` are in order of range.
 
     Gives the new `used`; or, to be called again from the start, 0 if `nodes` is full and -1 if `work` is too small.

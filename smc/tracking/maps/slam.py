@@ -36,7 +36,7 @@ from smc.smoothing.results import SmoothedResult
 from smc.timeline import FIRST, INDEX, STAY, Situation
 from smc.tracking.maps import forest, sighting
 from smc.tracking.maps.base import MapFilter
-from smc.tracking.maps.drawing import Scene, some_of
+from smc.tracking.maps.drawing import MapScene, some_of
 from smc.tracking.maps.forest import Forest
 from smc.tracking.maps.grid import checked_numbers
 from smc.tracking.maps.robot import POSE, check_motion
@@ -94,7 +94,7 @@ class SlamRecipe(Recipe):
         super().__init__(model, n_particles)
         self._power = power
         self.forest = Forest()  # `SlamInternals` keeps it in step with the cloud
-        self._work = sighting.workspace(64)
+        self._work = sighting.worksheet(64)
         self._foreseeing: dict[tuple[object, ...], Kernel] = {}
         self._reach = model.max_range or math.inf
         # A landmark at the very edge of the view is not expected to show.
@@ -118,7 +118,8 @@ class SlamRecipe(Recipe):
         return Plan([Apply(self._foreseeing[key]), sight, Weigh(shape is not None), Resample()])
 
     def _sight(self, situation: Situation, machine: MachineView) -> None:
-        row = machine.values(ROW, situation.y_start + math.prod(situation.y_shape or (0,)))
+        size = 0 if situation.y_shape is None else math.prod(situation.y_shape)
+        row = machine.values(ROW, situation.y_start + size)
         returns = row[situation.y_start :].reshape(-1, 2)
         returns = returns[(returns[:, 0] > 0) & (returns[:, 0] < self._reach) & (returns[:, 1] == returns[:, 1])]
         returns = returns[returns[:, 0].argsort()]
@@ -132,7 +133,7 @@ class SlamRecipe(Recipe):
                 return
             cloud[:] = foreseen
             if used < 0:
-                self._work = sighting.workspace(2 * len(self._work.near))
+                self._work = sighting.worksheet(2 * len(self._work.near))
             else:
                 self.forest.make_room(source[ROOT : END + 1], room + 400 * self.n_particles)
                 room *= 4
@@ -191,7 +192,7 @@ class SlamInternals(FilterInternals):
             return state
         nodes, before = np.array(content["nodes"], float, order="C"), content["before_predict"]
         forest.check_stored(nodes, state.cloud[ROOT], state.cloud[END])
-        return SlamState(**vars(state) | {"before_predict": before and self.unpacked(before)}, nodes=nodes)
+        return replace(SlamState(**vars(state), nodes=nodes), before_predict=before and self.unpacked(before))
 
 
 class _LandmarkFilter(MapFilter):
@@ -219,7 +220,7 @@ class FastSLAM(_LandmarkFilter):
 
     def __init__(self, motion: Motion, sensor: RangeBearing, *, start: ArrayLike = (0.0, 0.0, 0.0),
                  max_range: float | None = None, field_of_view: float = math.tau, n_particles: int = 100,
-                 tempering: float = 0.15, seed: Any = None) -> None:  # fmt: skip
+                 tempering: float = 0.1, seed: Any = None) -> None:  # fmt: skip
         model = RobotAmongLandmarks(motion, sensor, start, max_range, field_of_view)
         super().__init__(model, n_particles=n_particles, tempering=tempering, seed=seed)
 
@@ -243,10 +244,10 @@ class FastSLAM(_LandmarkFilter):
             return y
         return np.where(infinite.any(-1, keepdims=True), 0.0, y)
 
-    def _scene(self, means: np.ndarray) -> Scene:
+    def _scene(self, means: np.ndarray) -> MapScene:
         landmarks = self.landmarks
         title = f"row {self.n_steps - 1:,}, {len(landmarks):,} landmarks" if self.n_steps else "before the first row"
-        return Scene(title, self.path[:, :2], some_of(self.particles), landmarks)
+        return MapScene(title, self.path[:, :2], some_of(self.particles), landmarks)
 
     def _map(self) -> np.ndarray:
         return forest.landmarks_of(*self._likeliest(ROOT))

@@ -127,7 +127,7 @@ def test_damaged_maps_are_refused(link):
 
 
 def test_particles_share_their_maps():
-    found = slam()
+    found = slam(tempering=1)
     found.run(RETURNS[:100], u=U[:100])
     kinds = found.internals.state_dict()["state"]["nodes"][:, forest.KIND]
     assert (kinds == forest.LANDMARK).sum() < 0.5 * 100 * len(found.landmarks)
