@@ -74,7 +74,7 @@ def stage(scenes: list[MapScene], grid: GridMap | None, truth: ArrayLike | None,
     (cloud,) = ax.plot([], [], ".", color=FILTERED, markersize=3, alpha=0.6, label="particles")
     kind, size = ("landmarks", 5) if grid is None else ("scan", 4)
     (marks,) = ax.plot([], [], "^" if grid is None else ".", color=_MARKS, markersize=size, label=kind)
-    (trail,) = ax.plot([], [], "o-", color=ESTIMATE, linewidth=1.2, markersize=5, markevery=[-1], label="estimate")
+    (trail,) = ax.plot([], [], "o-", color=ESTIMATE, markersize=10, fillstyle="none", markevery=[-1], label="estimate")
     if grid is None:
         ax.update_datalim(np.concatenate([part for scene in scenes for part in scene[1:]]))
         ax.autoscale_view()

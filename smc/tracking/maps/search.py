@@ -42,6 +42,7 @@ _TOLERANCE, _LIMIT, _MOST_DOUBT = 0.17, 0.3, 0.45
 _SEARCH_SCANS = 10  # the most that a search lasts
 _UNSEEN = _SEARCH_SCANS + 1  # in place of the scans left, for a robot with no start and no scan yet
 _SEARCH_ESS = 0.2  # the share that tempering keeps meanwhile, lest luck decide between places that look alike
+_WITH_RIVALS = 0.1  # the least share of the most particles that a cloud keeps until it has gathered
 _KEPT = 0.01  # the share of particles that a scattering leaves, in case the robot was right after all
 _POSES = 100_000  # that a scattering tries, however few the particles
 _CLIMBS = 4  # Metropolis steps after a scan, or more for a small cloud
@@ -89,6 +90,8 @@ class MapSearch(Extension):
         cloud, report = machine.rows(at.TARGET, layout.n_rows + 1), machine.values(at.REPORT, note + 4)
         notes = report[note:]
         gathered = self._report_heaviest(cloud, layout, report)
+        if not gathered and layout.fewest:  # KLD sampling would leave each of a few sharp rivals too few to last
+            machine.words[at.N_CHILDREN] = max(machine.words[at.N_CHILDREN], math.ceil(_WITH_RIVALS * layout.capacity))
         doubt, scans_left = cloud[row : row + 2, 0].tolist()
         if situation.kind == FIRST:
             scans_left = _UNSEEN if model.start is None else 0 if gathered else _SEARCH_SCANS

@@ -108,7 +108,7 @@ class SlamRecipe(Recipe):
 
     def plan(self, situation: Situation, layout: Layout) -> Plan:
         shape = situation.y_shape
-        if shape is not None and math.prod(shape) and (len(shape) > 2 or shape[-1:] != (2,)):
+        if shape is not None and 0 not in shape and (len(shape) > 2 or shape[-1:] != (2,)):
             raise DataError(f"y has shape {shape}, but must have shape (m, 2): a range and a bearing for each return")
         # One kernel serves any number of returns.
         key = situation.kind, situation.sensor, situation.u_shape, shape is None
@@ -118,8 +118,8 @@ class SlamRecipe(Recipe):
         return Plan([Apply(self._foreseeing[key]), sight, Weigh(shape is not None), Resample()])
 
     def _sight(self, situation: Situation, machine: MachineView) -> None:
-        size = 0 if situation.y_shape is None else math.prod(situation.y_shape)
-        row = machine.values(ROW, situation.y_start + size)
+        shape = situation.y_shape or (0,)
+        row = machine.values(ROW, situation.y_start + math.prod(shape))
         returns = row[situation.y_start :].reshape(-1, 2)
         returns = returns[(returns[:, 0] > 0) & (returns[:, 0] < self._reach) & (returns[:, 1] == returns[:, 1])]
         returns = returns[returns[:, 0].argsort()]
