@@ -47,35 +47,47 @@ def _search(source: Source, mass: Value, top: Value, slope: Value, start: Value)
 def poisson(source: Source, rate: Value) -> Value:
     """A search for small rates, and Hoermann's (1993) transformed rejection for the others."""
     rate = source.lift(rate)
-    few = _search(source, np.exp(-rate), rate, 0.0, rate < _SEARCH_BELOW)
-    b = 0.931 + 2.53 * np.sqrt(rate)
-    a, scale, log_rate = -0.059 + 0.02483 * b, 1.1239 + 1.1328 / (b - 3.4), np.log(rate)
+    is_small = rate < _SEARCH_BELOW
 
-    def attempt(_: Value, state: list[Value]) -> Pass:
-        k, log_height = _under_hat(source, a, b, rate + 0.43, scale)
-        return [k], (k < 0.0) | (log_height > log_poisson(k, rate, log_rate))
+    def by_rejection() -> list[Value]:
+        b = 0.931 + 2.53 * np.sqrt(rate)
+        a, scale, log_rate = -0.059 + 0.02483 * b, 1.1239 + 1.1328 / (b - 3.4), np.log(rate)
 
-    return where(rate < _SEARCH_BELOW, few, source.loop(attempt, [rate], rate >= _SEARCH_BELOW)[0])
+        def attempt(_: Value, state: list[Value]) -> Pass:
+            k, log_height = _under_hat(source, a, b, rate + 0.43, scale)
+            return [k], (k < 0.0) | (log_height > log_poisson(k, rate, log_rate))
+
+        return source.loop(attempt, [rate], rate >= _SEARCH_BELOW)
+
+    few = source.when(is_small, lambda: [_search(source, np.exp(-rate), rate, 0.0, is_small)], [rate])
+    return source.when(rate >= _SEARCH_BELOW, by_rejection, few)[0]
 
 
 def binomial(source: Source, n: Value, p: Value) -> Value:
     """As `poisson`, with Hoermann's (1993) constants for the binomial."""
     n, p = source.lift(n), source.lift(p)
     rare = np.minimum(p, 1.0 - p)
-    odds, mean = rare / (1.0 - rare), n * rare
-    few = _search(source, np.exp(n * np.log1p(-rare)), n * odds, odds, mean < _SEARCH_BELOW)
-    sd = np.sqrt(mean * (1.0 - rare))
-    b = 1.15 + 2.53 * sd
-    a, scale = -0.0873 + 0.0248 * b + 0.01 * rare, (2.83 + 5.1 / b) * sd
-    chances = rare, np.log(rare), 1.0 - rare, np.log1p(-rare)
-    mode = np.floor(mean + rare)
-    at_mode = log_binomial(mode, n - mode, *chances)
+    mean, log_common = n * rare, np.log1p(-rare)
 
-    def attempt(_: Value, state: list[Value]) -> Pass:
-        k, log_height = _under_hat(source, a, b, mean + 0.5, scale)
-        return [k], (k < 0.0) | (k > n) | (log_height > log_binomial(k, n - k, *chances) - at_mode)
+    def by_search() -> list[Value]:
+        odds = rare / (1.0 - rare)
+        return [np.minimum(_search(source, np.exp(n * log_common), n * odds, odds, mean < _SEARCH_BELOW), n)]
 
-    count = where(mean < _SEARCH_BELOW, np.minimum(few, n), source.loop(attempt, [mean], mean >= _SEARCH_BELOW)[0])
+    def by_rejection() -> list[Value]:
+        sd = np.sqrt(mean * (1.0 - rare))
+        b = 1.15 + 2.53 * sd
+        a, scale = -0.0873 + 0.0248 * b + 0.01 * rare, (2.83 + 5.1 / b) * sd
+        chances = rare, np.log(rare), 1.0 - rare, log_common
+        mode = np.floor(mean + rare)
+        at_mode = log_binomial(mode, n - mode, *chances)
+
+        def attempt(_: Value, state: list[Value]) -> Pass:
+            k, log_height = _under_hat(source, a, b, mean + 0.5, scale)
+            return [k], (k < 0.0) | (k > n) | (log_height > log_binomial(k, n - k, *chances) - at_mode)
+
+        return source.loop(attempt, [mean], mean >= _SEARCH_BELOW)
+
+    (count,) = source.when(mean >= _SEARCH_BELOW, by_rejection, source.when(mean < _SEARCH_BELOW, by_search, [mean]))
     return where(p > 0.5, n - count, count)
 
 
