@@ -42,7 +42,7 @@ def assert_follows(draws, cdf):
     assert abs(shares - cdf(points)).max() < np.sqrt(np.log(2e5) / (2 * len(draws)))
 
 
-@pytest.mark.parametrize(("law", "twin", "low", "high"), FAMILIES, ids=repr)
+@pytest.mark.parametrize(("law", "twin", "low", "high"), FAMILIES, ids=lambda one: type(one).__name__)
 def test_truncated_and_censored(law, twin, low, high):
     first, last = -np.inf if low is None else low, np.inf if high is None else high
     before = first - hasattr(twin.dist, "logpmf")
@@ -61,7 +61,9 @@ def test_truncated_and_censored(law, twin, low, high):
     np.testing.assert_allclose(censored.logpdf(draws), right, rtol=1e-8, atol=1e-12)
 
 
-@pytest.mark.parametrize(("law", "twin", "low", "high"), [FAMILIES[k] for k in (1, 9, 11)], ids=repr)
+@pytest.mark.parametrize(
+    ("law", "twin", "low", "high"), [FAMILIES[k] for k in (1, 9, 11)], ids=lambda one: type(one).__name__
+)
 def test_compiled_truncation_is_the_same(law, twin, low, high):
     truncated = d.Truncated(law, low, high)
     draws = draws_of(lambda lane: truncated, N)[0]
