@@ -16,7 +16,7 @@ All of this is ordinary model code, which the compiler traces as it does a user'
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,7 @@ from smc.tracking.maps.grid import GridMap, checked_numbers, read_only
 from smc.tracking.motion import Part
 
 Pose = Sequence[float] | np.ndarray  # x, y and heading
+Ranges = Callable[[int], float]  # a scan, as the range of each beam
 
 _UNEXPLAINED = 0.05  # the field far from any wall, against 1 at a wall
 _TRUE, _BLOCKED, _STRAY, _LOST = 0.8, 0.1, 0.05, 0.05
@@ -159,37 +160,39 @@ class ScanMatcher(Part):
         column, row = self.grid.to_cells(x, y)
         return column + self.margin, row + self.margin, heading - self.grid.corner[2]
 
-    def log_field(self, scan: np.ndarray, robot: Pose) -> float:
+    def log_field(self, range_of: Ranges, robot: Pose) -> float:
         """The log-likelihood of a scan by the likelihood field."""
         column, row, heading = self.placed(robot)
         cos, sin = math.cos(heading) / self.grid.resolution, math.sin(heading) / self.grid.resolution
         height, width = self.field.shape
         total = 0.0
-        for k in range(len(scan)):
-            returned = 0 < scan[k] < self.laser.max_range
-            distance = scan[k] if returned else 0.0
+        for k in range(len(self.cosines)):
+            read = range_of(k)
+            returned = 0 < read < self.laser.max_range
+            distance = read if returned else 0.0
             ahead, left = distance * self.cosines[k], distance * self.sines[k]
             j = min(max(column + cos * ahead - sin * left, 0.0), width - 1.0)
             i = min(max(row + sin * ahead + cos * left, 0.0), height - 1.0)
             total += self.field[int(i), int(j)] * returned
         return total
 
-    def log_beams(self, scan: np.ndarray, robot: Pose) -> float:
+    def log_beams(self, range_of: Ranges, robot: Pose) -> float:
         """The log-likelihood of a scan by the beam model."""
         column, row, heading = self.placed(robot)
         cos, sin = math.cos(heading), math.sin(heading)
         cell, max_range = self.grid.resolution, self.laser.max_range
         reach, total = max_range / cell, 0.0
-        for k in range(len(scan)):
-            if scan[k] > 0:
+        for k in range(len(self.cosines)):
+            read = range_of(k)
+            if read > 0:
                 across, up = cos * self.cosines[k] - sin * self.sines[k], sin * self.cosines[k] + cos * self.sines[k]
                 gone = cast(self.distances, cell, column, row, across, up, reach)
-                if scan[k] >= max_range:
+                if read >= max_range:
                     total += math.log(_TRUE + _LOST) if gone >= reach else math.log(_LOST)
                 else:
                     wall = gone * cell
-                    true = math.exp(-0.5 * ((scan[k] - wall) / self.sd) ** 2) / (self.sd * math.sqrt(math.tau))
-                    blocked = 2 * (1 - scan[k] / wall) / wall if scan[k] < wall else 0.0
+                    true = math.exp(-0.5 * ((read - wall) / self.sd) ** 2) / (self.sd * math.sqrt(math.tau))
+                    blocked = 2 * (1 - read / wall) / wall if read < wall else 0.0
                     total += math.log(_TRUE * true + _BLOCKED * blocked + _STRAY / max_range)
         return total
 

@@ -66,16 +66,21 @@ class RobotOnGrid(Model):
         return self.motion.transition(x, step)
 
     def log_observation(self, y: np.ndarray, x: np.ndarray, step: Step) -> float:
-        scan, n_beams = np.atleast_1d(y), len(self.laser.angles)
-        if scan.shape != (n_beams,):
+        n_beams = len(self.laser.angles)
+        if (np.shape(y) or (1,)) != (n_beams,):
             raise DataError(
                 f"the scan has shape {np.shape(y)}, but the laser has {n_beams} beams; give a range for each"
             )
-        return self.matcher.log_field(scan, x) if self.laser.model == "field" else self.matcher.log_beams(scan, x)
+        if self.laser.model == "field":
+            return self.log_fit(x, step)
+        return self.matcher.log_beams(step.internals.y.at, x)
 
-    def log_fit(self, y: np.ndarray, x: np.ndarray) -> float:
-        """What a search climbs: the field, which is smoother than the beam model, and far quicker."""
-        return self.matcher.log_field(np.atleast_1d(y), x)
+    def log_fit(self, x: np.ndarray, step: Step) -> float:
+        """The field's log-likelihood. A search climbs it with either model, as it is smooth and quick.
+
+        Ranges are read from the row in place, since indexing `y` in a loop makes code that grows with the beams.
+        """
+        return self.matcher.log_field(step.internals.y.at, x)
 
     def is_free(self, x: np.ndarray) -> bool:
         column, row = self.grid.to_cells(x[0], x[1])

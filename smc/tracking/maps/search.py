@@ -147,7 +147,7 @@ def _explore_if_asked(kernel: Callable[[], Kernel], note: int, machine: MachineV
 
 def _explore(note: int, n_tries: int, lane: Lane, model: RobotOnGrid, step: Step) -> None:
     """Metropolis steps on the scan's fit: to `n_tries` poses anywhere, if the particle is scattered, then nearby."""
-    scan, sd = step.internals.y.given, model.matcher.sd
+    sd = model.matcher.sd
     is_scattering = lane.shared(at.REPORT, note + _SCATTER) > 0
     n_leaps = ops.where(is_scattering & (lane.uniform() > _KEPT), float(n_tries), 0.0)
     n_steps = n_leaps + max(_CLIMBS, 2 * math.sqrt(n_tries))
@@ -160,7 +160,7 @@ def _explore(note: int, n_tries: int, lane: Lane, model: RobotOnGrid, step: Step
         near.append(ops.wrap(heading + 0.2 * stride * lane.normal()))
         far = model.anywhere(*[lane.uniform() for _ in range(4)])
         trial = arrays.vector([ops.where(number < n_leaps, a, b) for a, b in zip(far, near, strict=True)])
-        trial_fit = model.log_fit(scan, trial)
+        trial_fit = model.log_fit(trial, step)
         taken = (number == 0) | ((np.log(lane.uniform()) < trial_fit - fit) & model.is_free(trial))
         return [ops.where(taken, a, b) for a, b in zip([*trial, trial_fit], state, strict=True)], number < n_steps
 

@@ -44,6 +44,8 @@ from smc.tracking.maps.sighting import END, MERIT, N_ROWS, ROOT
 from smc.tracking.motion import Motion
 from smc.tracking.sensors import RangeBearing
 
+_NO_RETURN = 1e9  # a range that stands for infinity, as some sensors' largest number does
+_NEEDS_MAP = "A FastSLAM's particles each hold a map, and cannot be moved or weighed apart from it; read its path."
 _ROOM = 2**15  # nodes that are made between one clearing and the next, at the least
 
 
@@ -74,12 +76,11 @@ class RobotAmongLandmarks(Model):
     def initial(self, step: Step) -> Distribution:
         return Dirac(self.start)
 
-    def transition(self, x: np.ndarray, step: Step) -> np.ndarray:
-        """Simulated, so that no smoother takes its density and joins one particle's past to another's map."""
-        return step.draw(self.motion.transition(x, step))
+    def transition(self, x: np.ndarray, step: Step) -> Distribution:
+        raise UnsupportedError(_NEEDS_MAP)
 
     def observation(self, x: np.ndarray, step: Step) -> Distribution:
-        raise UnsupportedError("the returns depend on a map, which only FastSLAM's own filter holds")
+        raise UnsupportedError(_NEEDS_MAP)
 
 
 class SlamRecipe(Recipe):
@@ -96,11 +97,11 @@ class SlamRecipe(Recipe):
         self.forest = Forest()  # `SlamInternals` keeps it in step with the cloud
         self._work = sighting.worksheet(64)
         self._foreseeing: dict[tuple[object, ...], Kernel] = {}
-        self._reach = model.max_range or math.inf
+        self._reach = min(model.max_range or math.inf, _NO_RETURN)
         # A landmark at the very edge of the view is not expected to show.
         half_view = math.pi if model.field_of_view >= math.tau else 0.95 * model.field_of_view / 2
         variances = model.sensor.range_sd**2, model.sensor.bearing_sd**2
-        self._optics = sighting.Optics(*variances, self._reach if self._reach < math.inf else 0.0, half_view)
+        self._optics = sighting.Optics(*variances, self._reach if self._reach < _NO_RETURN else 0.0, half_view)
 
     def layout(self, situation: Situation, row: Sequence[float]) -> Layout:
         self.state_size = N_ROWS
@@ -220,7 +221,7 @@ class FastSLAM(_LandmarkFilter):
 
     def __init__(self, motion: Motion, sensor: RangeBearing, *, start: ArrayLike = (0.0, 0.0, 0.0),
                  max_range: float | None = None, field_of_view: float = math.tau, n_particles: int = 100,
-                 tempering: float = 0.1, seed: Any = None) -> None:  # fmt: skip
+                 tempering: float = 0.05, seed: Any = None) -> None:  # fmt: skip
         model = RobotAmongLandmarks(motion, sensor, start, max_range, field_of_view)
         super().__init__(model, n_particles=n_particles, tempering=tempering, seed=seed)
 
