@@ -163,6 +163,32 @@ SAME = {
                 return -x""",
     "a constant beside a symbol": """
         return np.array([a, np.array(2.0)]) + [max(0, math.nan * a), np.argmin([a, math.nan])]""",
+    "where and out": """
+        ratio = np.divide(1.0, x, out=np.zeros(2), where=x > 0)
+        root, turned = np.ones(2), np.zeros(2)
+        np.sqrt(FLOATS[:2] ** 2, where=x < 0, out=(root,))
+        np.dot(np.ones((2, 2)), x, out=turned)
+        return ratio + root + turned + np.sum(x, where=x > 0) + np.max(x, where=x < 1, initial=-0.5)""",
+    "counts at computed places": """
+        counts = np.zeros(3)
+        np.add.at(counts, (abs(x) > 1) + (x > 0) * 1, x)
+        np.maximum.at(counts, [0, 0], x)
+        return [counts[0], counts[1] - counts[2]]""",
+    "what is a view and what a copy": """
+        v = x.copy()
+        for view in v.real, np.real(v), v.conj(), np.array(v, copy=None), np.float64(v):
+            view += 1
+        for copy in np.clip(v, None, None), np.asarray(v, copy=True), np.conj(v), np.float32(v):
+            copy += 10
+        return v""",
+    "rounding near a half": """
+        near = float(int(a * 4000) * 10 + 5)
+        return [round(near / 1000, 2) + round(near / 1e4, 3) + round(near * 1e300, 9) / 1e304, round(near, -1)]""",
+    "tuples in order": """
+        gap, nearest = min((int(abs(a - v)), -k) for k, v in enumerate([0.0, 0.3, b]))
+        queue = [(int(b), a), (0, 0.1), (int(a), b)]
+        queue.sort(reverse=True)
+        return [gap + 10 * nearest + ((int(a), b) <= (0, 0.2)), queue[1][1] + [a, b, 0].index(max(a, b, 0))]""",
 }
 
 HELPERS = """

@@ -1,5 +1,7 @@
 """What users write is compiled where it can be, and gives the numbers of plain Python either way."""
 
+import bisect
+import heapq
 import math
 import numbers
 import random
@@ -11,7 +13,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import interpolate, linalg, special, stats
+from scipy import interpolate, linalg, ndimage, special, stats
 
 import smc
 from smc.compiler.backend import jit
@@ -124,6 +126,45 @@ sourceless = eval("lambda x, step: x if x[0] > 0 else -x")
 ])  # fmt: skip
 def test_other_code_runs_with_one_warning(mean, mend):
     with pytest.warns(smc.SlowModelWarning, match=mend) as caught:
+        found = run(mean)
+    assert len(caught) == 1
+    assert np.allclose(found, run(mean, compile=False), rtol=1e-9)
+
+
+def smoothed_in_place(x, step):
+    out = np.zeros(2)
+    ndimage.uniform_filter1d(x, 2, output=out)
+    return out
+
+
+def cleaned_in_place(x, step):
+    v = np.where(x > 1, np.nan, x)
+    np.nan_to_num(v, copy=False)
+    return v
+
+
+def through_a_heap(x, step):
+    waiting = [0.0, 0.5]
+    heapq.heappush(waiting, x[0])
+    bisect.insort(waiting, x[1])
+    return [heapq.heappop(waiting), waiting[0]]
+
+
+SURFACE = interpolate.RegularGridInterpolator((GRID, GRID), np.outer(np.sin(GRID), GRID) / 9, bounds_error=False,
+                                              fill_value=0.0)  # fmt: skip
+NARROW = interpolate.interp1d([-30, -10], [[0.0, 1.0], [1.0, 0.0]])  # which no trial value lies within
+
+
+@pytest.mark.parametrize("mean", [
+    lambda x, step: [len(np.flatnonzero(x > 0)), 0],
+    lambda x, step: [np.unique(np.round(x)).size, len(np.argwhere(x < 0))],
+    lambda x, step: [len(np.trim_zeros(np.floor(x))), np.setdiff1d(np.round(x), [0.0]).sum()],
+    lambda x, step: [SURFACE((x[0], x[1])), SURFACE([x[1], x[0]])[0]],
+    lambda x, step: NARROW(np.tanh(x[0]) - 20) * [1, 2],
+    smoothed_in_place, cleaned_in_place, through_a_heap,
+])  # fmt: skip
+def test_a_library_call_may_change_its_length_or_write_to_its_arguments(mean):
+    with pytest.warns(smc.SlowModelWarning) as caught:
         found = run(mean)
     assert len(caught) == 1
     assert np.allclose(found, run(mean, compile=False), rtol=1e-9)

@@ -1,7 +1,7 @@
 """Runs users' Python on symbols, so that what it does is recorded on a tape.
 
-arithmetic      functions (what each ufunc is on floats), kinds (and on each type), complexes; arrays, picked, routines
-                and formulas (NumPy on arrays of symbols)
+arithmetic      functions (what each ufunc is on floats), kinds (and on each type), complexes; arrays, positions,
+                picked, routines and formulas (NumPy on arrays of symbols)
 control flow    source finds a function's syntax tree; statements, expressions, comprehensions, evaluation and scopes
                 run it; flow takes both arms of a branch; loops and sequences keep a loop a loop; heap and merging join
                 what the paths have changed

@@ -7,14 +7,13 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from smc.compiler import ops
-from smc.compiler.frontend import complexes, kinds
+from smc.compiler.frontend import complexes, kinds, positions
 from smc.compiler.frontend.complexes import Complex, is_complex
 from smc.compiler.frontend.kinds import convert, kind_of, operate
 from smc.compiler.frontend.picked import Picked, through_numpy
@@ -80,6 +79,11 @@ class Traced(np.ndarray):
         if options.get("copy") is False and np.dtype(dtype) == dtype_of(self):
             return self
         return mapped(lambda entry: convert(entry, np.dtype(dtype).type), self)
+
+    def conjugate(self) -> Any:
+        return np.conjugate(self) if dtype_of(self).kind == "c" else self
+
+    conj = conjugate
 
     def fill(self, value: Any) -> None:
         self[...] = value
@@ -219,23 +223,26 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
         return NotImplemented
     if any(type(value).__module__.startswith("pandas") for value in inputs):
         raise Untraceable("it computes with pandas; take .to_numpy() first")
-    out = options.pop("out", None)
+    out, wanted = options.pop("out", None), options.pop("where", True)
+    if wanted is not True and method == "reduce":
+        neutral = options.get("initial", ufunc.identity)
+        inputs, wanted = (FUNCTIONS[np.where](wanted, inputs[0], neutral),), True
     result = _matmul(*inputs) if ufunc is np.matmul else _elementwise(ufunc, method, inputs, options)
     if out is None or out[0] is None:
         return result
     if out[0].dtype != object:
         raise Untraceable("it writes into an array that outlives the call; write a = a + b in place of a += b")
     if type(out[0]) is Traced and out[0].size and out[0].flat[0] is not None and kind_of(out[0].flat[0]) is not int:
-        given, wanted = dtype_of(result), dtype_of(out[0])
-        if not np.can_cast(given, wanted, "same_kind"):
-            raise TypeError(f"Cannot cast ufunc {ufunc.__name__!r} output from {given!r} to {wanted!r}")
-    out[0][...] = result
+        given, held = dtype_of(result), dtype_of(out[0])
+        if not np.can_cast(given, held, "same_kind"):
+            raise TypeError(f"Cannot cast ufunc {ufunc.__name__!r} output from {given!r} to {held!r}")
+    out[0][...] = result if wanted is True else FUNCTIONS[np.where](wanted, result, out[0])
     return out[0]
 
 
 def _elementwise(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
     name, dtype = ufunc.__name__, options.pop("dtype", None)
-    if options.pop("where", True) is not True or ufunc.nout > 1 or method == "at":
+    if ufunc.nout > 1 or method == "at":
         raise Untraceable(f"this use of {name} has no compiled form; build it from NumPy's usual functions")
 
     op = _ON_FLOATS.get(ufunc)
@@ -302,39 +309,6 @@ def _is_mask(index: Any, array: np.ndarray) -> bool:
     return isinstance(index, np.ndarray) and index.shape == array.shape and dtype_of(index).kind == "b"
 
 
-def _places(shape: tuple[int, ...], index: tuple[Any, ...]) -> tuple[Symbol, np.ndarray, list[range]]:
-    """Where `index` lies in a flat array: at `start + offsets`. And the shares of `start` that each symbol can give."""
-    if len(index) > len(shape):
-        raise IndexError(f"too many indices for an array of shape {shape}")
-    if any(part is None or part is Ellipsis for part in index):
-        raise Untraceable("it indexes a table in an unusual way; give one index or slice for each axis")
-    moving, offsets, shares = [], np.zeros((), int), []
-    for axis, (part, size) in enumerate(zip([*index, *[slice(None)] * len(shape)], shape, strict=False)):
-        step = math.prod(shape[axis + 1 :])
-        if type(part) is Symbol:
-            position = checked_index(part, size)
-            moving.append(position if step == 1 else position * float(step))
-            shares.append(range(0, size * step, step))
-        else:
-            offsets = np.add.outer(offsets, np.arange(size)[whole(part)] * step)
-    return ops.total(moving), offsets, shares
-
-
-def checked_index(index: Symbol, size: int) -> Symbol:
-    """`index` as a position from 0, in something of that size."""
-    if index.kind is np.bool_:
-        raise Untraceable("it picks entries with a mask; use np.where(mask, a, b)")
-    number, (low, high) = index.tape.number(index), (0, 1) if index.logical else index.bounds
-    if low >= 0 and high < size:
-        return number
-    ok = (number >= -size) & (number < size)
-    if not kinds.is_integer(index.kind):
-        ok = ok & (np.floor(number) == number)
-    message = f"index {{value}} is not a position in a table of {size}; hold it in range with np.clip and int()"
-    ops.require(ok, number, IndexError, message)
-    return number if low >= 0 else ops.where(number < 0, number + size, number)
-
-
 def look_up(array: np.ndarray, index: Any) -> Any:
     """`array[index]`, for an index that holds symbols."""
     if _is_mask(index, array):
@@ -348,11 +322,11 @@ def look_up(array: np.ndarray, index: Any) -> Any:
         return lift(objects(rows.tolist()))
     if not holds_symbols(index):
         return array[whole(index)]
-    start, offsets, shares = _places(array.shape, index)
+    start, offsets, shares = positions.places(array.shape, whole(index))
     kind, tape = dtype_of(array).type if array.dtype == object else array.dtype.type, start.tape
     if array.dtype == object:
         flat, starts = array.ravel(), [sum(parts) for parts in itertools.product(*shares)]
-        return mapped(lambda offset: _chosen(start, starts, flat[offset:][starts], kind), offsets)
+        return mapped(lambda offset: positions.chosen(start, starts, flat[offset:][starts], kind), offsets)
     if array.dtype.kind not in "biuf":
         raise Untraceable(f"it looks up a table of {array.dtype}; keep numbers in it")
     owner = array
@@ -366,13 +340,6 @@ def look_up(array: np.ndarray, index: Any) -> Any:
     return mapped(entry, offsets)
 
 
-def _chosen(start: Symbol, starts: list[int], options: np.ndarray, kind: type) -> Value:
-    chosen = options[-1]
-    for place, option in zip(starts[-2::-1], options[-2::-1], strict=True):
-        chosen = kinds.select(start == start.tape.literal(float(place)), option, chosen, kind)
-    return chosen
-
-
 def _write_at(array: Traced, index: Any, value: Any) -> None:
     index = index if type(index) is tuple else (index,)
     if any(isinstance(part, np.ndarray | list) for part in index):
@@ -381,7 +348,7 @@ def _write_at(array: Traced, index: Any, value: Any) -> None:
         for *parts, entry in np.broadcast(*map(operand, index), objects(value)):
             array[tuple(parts)] = entry
         return
-    start, offsets, shares = _places(array.shape, index)
+    start, offsets, shares = positions.places(array.shape, whole(index))
     flat, kind, values = (
         array.view(np.ndarray).flat,
         dtype_of(array).type,

@@ -30,7 +30,7 @@ from smc.compiler.frontend.merging import Either, one_of
 from smc.compiler.frontend.outside import GENERATORS, OWN_NOISE
 from smc.compiler.frontend.picked import Picked
 from smc.compiler.frontend.scopes import Scope
-from smc.compiler.frontend.sequences import Filtered, Indexed, equal
+from smc.compiler.frontend.sequences import Filtered, Indexed, equal, position_in
 from smc.compiler.frontend.statements import Closure, interpreted
 from smc.compiler.ir.symbol import Untraceable, is_users
 
@@ -188,6 +188,11 @@ def _call_library(function: Any, args: tuple[Any, ...], options: dict[str, Any])
     if callable(options.get("key")):
         options["key"] = functools.partial(call, options["key"])
     values = [*args, *options.values()]
+    if name == "sort" and isinstance(owner, list):
+        writable(owner)[:] = standard.REPLACED[sorted](owner, **options)
+        return None
+    if name == "index" and isinstance(owner, list | tuple) and len(args) == 1 and arrays.holds_symbols([owner, args]):
+        return position_in(owner, args[0])
     if name in _MUTATORS and isinstance(owner, list | dict | set | collections.deque | np.ndarray):
         return getattr(writable(owner, *values), name)(*args, **options)
     if known in _WRITERS:
@@ -237,6 +242,8 @@ def _on_symbols(function: Any, home: str, args: tuple[Any, ...], options: dict[s
         if type(function).__name__ == "Polynomial" and home.startswith("numpy"):
             shift, scale = function.mapparms()
             return formulas.horner(function.coef[::-1], shift + scale * routines.as_array(*args))
+        if isinstance(owner, np.ufunc) and function.__name__ == "at":
+            return routines.apply_at(owner, writable(args[0], *args[1:]), *args[1:])
         if isinstance(owner, np.ufunc):
             return _of_numpy(function, (routines.as_array(args[0]), *args[1:]), options)
         replaced = standard.BY_NAME.get((".".join(home.split(".")[:2]), getattr(function, "__name__", "")))
@@ -259,10 +266,16 @@ def _of_numpy(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> 
     is_picked = any(type(arg) is Picked for arg in args)
     if isinstance(function, np.ufunc):
         if len(args) > function.nin or "out" in options:
-            outs = args[function.nin :] or (options["out"],)
-            args, options["out"] = args[: function.nin], tuple(writable(out, *args) for out in outs)
+            outs = args[function.nin :] or options["out"]
+            outs, args = outs if isinstance(outs, tuple) else (outs,), args[: function.nin]
+            options = options | {"out": tuple(writable(out, *args, options.get("where")) for out in outs)}
         if not is_picked:
-            return arrays.apply_ufunc(function, "__call__", args, options)
+            return arrays.apply_ufunc(function, "__call__", args, dict(options))
+    elif options.get("out") is not None:
+        result = _of_numpy(function, args, {key: value for key, value in options.items() if key != "out"})
+        out = writable(options["out"], result)
+        out[...] = result
+        return out
     if function in _CONVERTERS:
         dtype, ndmin = args[1] if len(args) > 1 else options.get("dtype"), options.get("ndmin", 0)
         made = routines.as_array(args[0])
@@ -270,7 +283,8 @@ def _of_numpy(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> 
             made = made.astype(dtype)
         if np.ndim(made) < ndmin:
             made = arrays.lift(np.array(made, object, ndmin=ndmin))
-        return made.copy() if function is np.array and made is args[0] and np.ndim(made) else made
+        is_copied = options.get("copy", function is np.array)
+        return made.copy() if is_copied and made is args[0] and np.ndim(made) else made
     if (hasattr(function, "_implementation") or function in arrays.FUNCTIONS) and not is_picked:
         return arrays.apply_function(function, args, options)
     return arrays.lift(function(*args, **options))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from smc.compiler.frontend import arrays, calls, comprehensions, kinds, sequences
+from smc.compiler.frontend import arrays, calls, comprehensions, kinds, positions, sequences
 from smc.compiler.frontend.expressions import PREFIX
 from smc.compiler.frontend.flow import current
 from smc.compiler.frontend.heap import UNBOUND
@@ -79,7 +79,7 @@ def _store(container: Any, indices: list[Any], value: Any) -> None:
         if rest and arrays.holds_symbols(index):
             flow.tape.refuse("it writes through a row that differs between particles; index both axes at once")
     elif type(index) is Symbol and isinstance(container, list):
-        position = arrays.checked_index(index, len(container))
+        position = positions.checked_index(index, len(container))
         for k in range(len(container)):
             flow.branch(position == k, functools.partial(_store, container, [k, *rest], value), lambda: None)
         return None
@@ -165,7 +165,7 @@ def _compared(name: str, a: Any, b: Any) -> Any:
     if type(b) is Either:
         return flow.each(b, lambda one: _compared(name, a, one))
     if name in _ORDERS:
-        return _ORDERS[name](a, b)
+        return sequences.ordered(_ORDERS[name], a, b)
     if name in ("Eq", "NotEq") and not (isinstance(a, list | tuple) and isinstance(b, list | tuple)):
         return a == b if name == "Eq" else a != b
     if name in ("Eq", "NotEq"):

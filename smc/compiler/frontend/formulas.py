@@ -108,7 +108,7 @@ _FORMULAS: dict[Any, Callable[..., Any]] = {
     np.quantile: _quantile,
     np.percentile: lambda a, q: _quantile(a, np.divide(q, 100)),
     np.average: _average,
-    np.real: _part("real"),
+    np.real: lambda z: _part("real")(z) if arrays.dtype_of(z).kind == "c" else as_array(z),
     np.imag: _part("imag"),
     np.angle: lambda z: np.arctan2(_part("imag")(z), _part("real")(z)),
     np.vdot: lambda a, b: np.sum(np.conj(as_array(a)) * b),

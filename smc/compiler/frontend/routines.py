@@ -41,6 +41,16 @@ def as_array(value: Any) -> Any:
     return value if type(value) is Traced else lift(operand(value))
 
 
+def apply_at(ufunc: np.ufunc, array: Traced, index: Any, *operands: Any) -> None:
+    """`np.add.at`, and the like."""
+    index = index if isinstance(index, tuple) else (index,)
+    if len(index) != array.ndim or any(isinstance(part, slice) or dtype_of(part).kind == "b" for part in index):
+        raise Untraceable(f"this use of {ufunc.__name__}.at has no compiled form; give one index for each axis")
+    for parts in np.broadcast(*map(operand, (*index, *operands))):
+        place = parts[: len(index)]
+        array[place] = ufunc(array[place], *parts[len(index) :])
+
+
 def _along(function: Callable[[np.ndarray], Any]) -> Routine:
     """`function` of a vector, made to take an `axis` as `np.argmax` does."""
 
@@ -76,6 +86,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 @_for(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, *, min: Any = None, max: Any = None) -> Any:
     a, low, high = as_array(a), (min if a_min is None else a_min), (max if a_max is None else a_max)
+    a = np.copy(a) if low is None and high is None and np.ndim(a) else a
     a = a if low is None else np.maximum(a, low)
     a = a if high is None else np.minimum(a, high)
     return a if out is None else np.positive(a, out=out)

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from smc.compiler.frontend import arrays, kinds, loops
+from smc.compiler.frontend import arrays, kinds, loops, positions
 from smc.compiler.frontend.flow import Exit, Flow, current
 from smc.compiler.frontend.heap import Holder, Variables, is_record
 from smc.compiler.frontend.merging import Either, selecting
@@ -183,7 +183,7 @@ def _from_sequence(flow: Flow, items: Any, index: Symbol, rest: list[Any]) -> An
     if kind is not None and all(map(kinds.is_number, rest)):
         with np.errstate(all="ignore"):
             return kinds.convert(arrays.look_up(np.array(items, kind), (index, *rest)), kind)
-    position = arrays.checked_index(index, len(items))
+    position = positions.checked_index(index, len(items))
     mutable = (isinstance(one, np.ndarray | list | dict) or is_record(one) for one in items)
     if any(mutable) and len(items) > 1 and not all(one in flow.outside for one in items):
         return item(Either([(position == float(k), one) for k, one in enumerate(items)]), *rest)  # each stays itself
@@ -214,6 +214,23 @@ def equal(a: Any, b: Any) -> Value:
     if type(a) is Symbol and not kinds.is_number(b):
         return False
     return flow.truth(a == b)
+
+
+def ordered(comparison: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    """`a < b` or the like. Tuples and lists are compared by their first items that differ."""
+    if not (isinstance(a, list | tuple) and isinstance(b, type(a)) and a and b and arrays.holds_symbols([a, b])):
+        return comparison(a, b)
+    is_tied = a[0] is b[0] or equal(a[0], b[0])
+    return current().branch(is_tied, lambda: ordered(comparison, a[1:], b[1:]), lambda: ordered(comparison, a[0], b[0]))
+
+
+def position_in(items: list[Any] | tuple[Any, ...], wanted: Any, start: int = 0) -> Value:
+    """`items.index(wanted)`."""
+    flow = current()
+    if start == len(items):
+        flow.fail(ValueError("a value is not in the list"))
+    is_here = items[start] is wanted or equal(items[start], wanted)
+    return flow.branch(is_here, lambda: start, lambda: position_in(items, wanted, start + 1))
 
 
 def _from_dict(flow: Flow, table: dict[Any, Any], key: Any) -> Any:

@@ -128,7 +128,8 @@ def _extreme(better: Callable[[Any, Any], Any], tighter: Callable[..., float]) -
         pairs = [(item if key is None else key(item), item) for item in items]
         best = pairs[0]
         for pair in pairs[1:]:
-            best = current().branch(better(pair[0], best[0]), lambda new=pair: new, lambda old=best: old)  # type: ignore[misc]
+            wins = sequences.ordered(better, pair[0], best[0])
+            best = current().branch(wins, lambda new=pair: new, lambda old=best: old)  # type: ignore[misc]
         if key is None and type(best[1]) is Symbol and all(kinds.is_integer(kinds.kind_of(item)) for item in items):
             lows, highs = zip(*map(kinds.bounds, items), strict=True)
             return best[1].typed(best[1].kind, (tighter(lows), tighter(highs)))
@@ -171,7 +172,7 @@ def _sorted(items: Iterable[Any], *, key: Any = None, reverse: bool = False) -> 
     for end in range(1, len(pairs)):
         for k in range(end, 0, -1):
             a, b = pairs[k - 1 : k + 1]
-            test = a[0] < b[0] if reverse else b[0] < a[0]
+            test = sequences.ordered(operator.lt, *((a[0], b[0]) if reverse else (b[0], a[0])))
             pairs[k - 1 : k + 1] = current().branch(test, lambda a=a, b=b: (b, a), lambda a=a, b=b: (a, b))  # type: ignore[misc]
     return [item for _, item in pairs]
 
@@ -190,7 +191,37 @@ def _softmax(x: Any, axis: Any = None) -> Any:
 
 
 def _as_type(kind: type) -> Callable[[Any], Any]:
-    return lambda value: arrays.mapped(lambda number: kinds.convert(number, kind), value)
+    def converted(value: Any) -> Any:
+        if type(value) is arrays.Traced:
+            return value.astype(kind, copy=False)
+        return arrays.mapped(lambda number: kinds.convert(number, kind), value)
+
+    return converted
+
+
+def _round(number: Any, ndigits: int | None = None) -> Any:
+    """NumPy rounds the scaled float, which may be a tie; Python rounds its own floats by their exact values."""
+    if kinds.kind_of(number) is not float or not ndigits:
+        return round(number, ndigits)
+    x, scale = _float(number), 10.0 ** abs(ndigits)
+    scaled = x * scale if ndigits > 0 else x / scale
+    excess = _product_error(x, scale) if ndigits > 0 else x - scaled * scale
+    is_false_tie = (scaled - np.floor(scaled) == 0.5) & (excess != 0)
+    whole = np.rint(ops.where(is_false_tie, scaled + np.copysign(0.5, excess), scaled))
+    rounded = whole / scale if ndigits > 0 else whole * scale
+    return kinds.convert(ops.where(abs(scaled) < 2.0**52, rounded, x), float)
+
+
+def _product_error(a: Value, b: Value) -> Value:
+    """What rounding takes from `a * b` (Dekker, 1971, A floating-point technique for extending the precision)."""
+
+    def halves(value: Value) -> tuple[Value, Value]:
+        spread = value * (2.0**27 + 1)
+        high = spread - (spread - value)
+        return high, value - high
+
+    (a_high, a_low), (b_high, b_low) = halves(a), halves(b)
+    return (a_high * b_high - a * b) + a_high * b_low + a_low * b_high + a_low * b_low
 
 
 REPLACED.update({getattr(math, name): _checked(name, getattr(np, name)) for name in _SAME.split()})
@@ -206,6 +237,7 @@ REPLACED.update({
     any: _lazily(True),
     all: _lazily(False),
     sorted: _sorted,
+    round: _round,
     range: sequences.span,
     len: lambda value: value.size if type(value) is Picked else len(value),
     isinstance: lambda value, kind: isinstance(_specimen(value), kind),

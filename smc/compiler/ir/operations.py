@@ -130,7 +130,7 @@ class Op(enum.StrEnum):
 Node = tuple[Op, tuple[int, ...], Any]  # the detail is hashable, and of the type that the comment on its `Op` gives
 Detail = Hashable
 
-_EFFECTS = {Op.WRITE, Op.CHECK, Op.TOTAL, Op.TOP, Op.END}
+_EFFECTS = {Op.WRITE, Op.CHECK, Op.TOTAL, Op.TOP, Op.END, Op.CALL}  # a call checks the shape of its result
 
 
 def live_nodes(nodes: list[Node]) -> list[int]:
