@@ -129,7 +129,7 @@ def build(row, option=None, n=N):
     if kind is smc.EnsembleKalmanFilter:
         return kind(model(), n, seed=1), model
     if kind.__name__.endswith("KalmanFilter"):
-        return kind(model()), model
+        return kind(model(), seed=1), model
     return kind(model(), n, seed=1, ess_threshold=0.9, **OPTIONS.get(option, {})), model
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import linecache
 import os
 import re
 import runpy
@@ -50,7 +51,10 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     assert text.startswith("# ")
     for block in re.finditer(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
         if block[1] == "python":
-            exec(compile("\n" * text[: block.start(2)].count("\n") + block[2], str(page), "exec"), vars(module))
+            source = "\n" * text[: block.start(2)].count("\n") + block[2]
+            cell = f"<{page.name} at {block.start()}>"  # whose source is kept as a notebook keeps a cell's
+            monkeypatch.setitem(linecache.cache, cell, (len(source), None, source.splitlines(True), cell))
+            exec(compile(source, cell, "exec"), vars(module))
         elif block[1] == "sh":
             for line in block[2].replace("\\\n", " ").splitlines():
                 if line.startswith("smc "):
