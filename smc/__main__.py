@@ -2,7 +2,7 @@
 
 import sys
 
-from smc.cli import main
+from smc.cli.entry import as_process
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(as_process())

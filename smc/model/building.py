@@ -37,6 +37,8 @@ _BY_PARTICLE, _BY_ARRAYS = "in plain Python, far slower", "on NumPy arrays, slow
 class KernelBuilder:
     """Builds the kernels of one model. With `warn`, it says once if any of them cannot be compiled."""
 
+    is_repeatable = False  # whether the model is one of ours, and so needs no second trace as a check
+
     def __init__(self, model: BaseModel, *, compile: bool = True, warn: bool = True) -> None:
         self.model, self.compile, self.warn = model, compile, warn
         self._adapted: BaseModel | None = None
@@ -62,7 +64,7 @@ class KernelBuilder:
                 raise
 
         try:
-            kernel, why = traced_kernel(named)
+            kernel, why = traced_kernel(named, repeatable=self.is_repeatable)
         except (SMCError, MemoryError):
             raise
         except Exception as error:

@@ -23,13 +23,18 @@ def _undisturbed(body: Body) -> TracedLane:
     return trace(body)
 
 
-def traced_kernel(body: Body, largest: int = LARGEST_TAPE) -> tuple[Kernel, Exception | None]:
-    """The kernel; and, if it runs on NumPy's arrays, why it is not compiled. What stops the trace is raised."""
+def traced_kernel(
+    body: Body, largest: int = LARGEST_TAPE, *, repeatable: bool = False
+) -> tuple[Kernel, Exception | None]:
+    """The kernel; and, if it runs on NumPy's arrays, why it is not compiled. What stops the trace is raised.
+
+    Unless the body is known to be `repeatable`, a tape of a new form is traced twice, to see that it is.
+    """
     lane = _undisturbed(body)
     tape, why = lane.tape, None
     if tape.size > largest:
         raise Untraceable(f"it comes to over {largest:,} operations")
-    if (structure := hash(tuple(tape.nodes))) not in _repeatable:
+    if not repeatable and (structure := hash(tuple(tape.nodes))) not in _repeatable:
         again = _undisturbed(body).tape
         if again.nodes != tape.nodes or not np.array_equal(again.numbers(), tape.numbers(), equal_nan=True):
             raise Untraceable(

@@ -35,6 +35,8 @@ _RADIUS_TO_SD = 1.5  # an accuracy is a radius that holds about two thirds of th
 class _KeepingBuilder(KernelBuilder):
     """Traces each kernel once, which takes longer than running it over a short track."""
 
+    is_repeatable = True
+
     def __init__(self) -> None:
         super().__init__(switching_model())
         self._kept: dict[tuple[str, Situation], Kernel] = {}
