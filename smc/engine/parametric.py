@@ -25,7 +25,9 @@ from smc.model.fields import Parameters
 from smc.model.step import Step
 from smc.timeline import Situation
 
-_MOST_OPERATIONS = 3000  # a parameter may scale a whole table, which is work for NumPy and not for a kernel
+# A parameter may scale a whole table, which is work for NumPy and not for a kernel. So a tape that is not short may be
+# only a little longer with symbols than with numbers.
+_SHORT_TAPE, _MOST_GROWTH = 3000, 1.5
 _UNKNOWN = object()
 
 
@@ -89,19 +91,35 @@ class _SymbolicBuilder(KernelBuilder):
         blank = copy.copy(model)  # it holds no numbers, so that none can be compiled in by a route that misses symbols
         vars(blank).update(dict.fromkeys([*names, *_cached_properties(type(model))], _UNKNOWN))
         super().__init__(blank, warn=False)
-        self._names = names
+        self._names, self._plain = names, KernelBuilder(model, warn=False)
 
     def build(self, body: ModelBody, situation: Situation) -> Kernel:
+        longest, sizes = float(_SHORT_TAPE), []
+
         def with_symbols(lane: TracedLane, model: BaseModel, step: Step) -> None:
             set_attributes(model, {name: lane.shared(PARAMETERS, k) for k, name in enumerate(self._names)})
             body(lane, model, step)
-            if lane.tape.size > _MOST_OPERATIONS:
+            if lane.tape.size > longest:
+                sizes.append(lane.tape.size)
                 raise _NeedsNumbers
 
         kernel = super().build(with_symbols, situation)
+        if sizes and sizes[0] <= (longest := _MOST_GROWTH * self._size_with_numbers(body, situation)):
+            kernel = super().build(with_symbols, situation)
         if kernel.is_python:
             raise _NeedsNumbers
         return kernel
+
+    def _size_with_numbers(self, body: ModelBody, situation: Situation) -> int:
+        sizes = [0]
+
+        def measured(lane: TracedLane, model: BaseModel, step: Step) -> None:
+            body(lane, model, step)
+            sizes.append(lane.tape.size)
+            raise _NeedsNumbers  # before it is compiled
+
+        self._plain.build(measured, situation)
+        return sizes[-1]
 
 
 def set_attributes(model: BaseModel, values: Mapping[str, object]) -> None:

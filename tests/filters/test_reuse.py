@@ -124,8 +124,26 @@ def test_a_rebound_filter_is_a_new_one(kind, changes):
         assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-10)
 
 
-def test_new_floats_are_not_traced(monkeypatch):
-    pf = smc.ParticleFilter(Drifting(), 60, seed=3).rebind(pull=0.1)
+class Long(Drifting):
+    def transition(self, x, step):
+        return Normal(self.pull * x + np.sin(np.arange(1200.0) * x).mean(), self.sd)
+
+
+class ScalesATable(Drifting):
+    def transition(self, x, step):
+        return Normal((self.pull * np.linspace(-3, 3, 1200))[int(np.clip(200 * x + 600, 0, 1199))], self.sd)
+
+
+def test_a_table_that_a_float_scales_is_left_to_numpy():
+    pf = smc.ParticleFilter(ScalesATable(), 60, seed=3).rebind(pull=0.1)
+    found = pf.run(Y).log_likelihood
+    assert not pf.internals.has_parametric_plans
+    assert found == pytest.approx(smc.ParticleFilter(pf.model, 60, seed=3).run(Y).log_likelihood)
+
+
+@pytest.mark.parametrize("kind", [Drifting, Long])
+def test_new_floats_are_not_traced(kind, monkeypatch):
+    pf = smc.ParticleFilter(kind(), 60, seed=3).rebind(pull=0.1)
     before = pf.run(Y).log_likelihood
     monkeypatch.delattr(KernelBuilder, "build")
     assert pf.reset().rebind(pull=0.7, variance=2.0).run(Y).log_likelihood != before
