@@ -11,6 +11,7 @@ import smc
 from smc.checkpoint import format as checkpoint
 from smc.checkpoint import protocol
 from tests.fixtures import checkpoints as kept
+from tests.fixtures import own_states
 from tests.fixtures.checkpoints import FILTERS, SMOOTHERS, TIMES, Y, build, drifting, shown, switching
 
 pytestmark = pytest.mark.filterwarnings("ignore::smc.DegeneracyWarning")
@@ -211,3 +212,12 @@ def test_a_version_1_file_opens_and_goes_on(name):
     tolerance = 1e-10 if name.endswith("kalman") else 3 * 1.3 * np.sqrt(2 / 20)
     np.testing.assert_allclose(kept.go_on(thing), then["later"], atol=tolerance, rtol=0)
     assert thing.n_steps == len(Y)
+
+
+@pytest.mark.parametrize("name", own_states.KINDS)
+def test_a_version_1_file_with_a_state_of_its_own_opens_and_goes_on(name):
+    kind, then = own_states.KINDS[name], json.loads((kept.FOLDER / f"{name}.json").read_text())
+    (thing := kind.make(None)).restore(kept.FOLDER / f"{name}.npz")
+    for found, expected in zip(own_states.go_on(name, thing), then["later"], strict=True):
+        assert np.size(expected)
+        np.testing.assert_allclose(found, expected, atol=kind.tolerance, rtol=0)
