@@ -330,9 +330,9 @@ class FilterCore:
 
 
 def outside() -> int:
-    """The stack level, for the caller, of the nearest frame that is not ours."""
+    """The stack level, for the caller, of the nearest frame that is neither ours nor a dispatcher's."""
     level, frame = 0, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, functools.__file__)):
         level, frame = level + 1, frame.f_back
     return level
 

@@ -198,7 +198,8 @@ class Odometry(Motion):
     def transition(self, x: Value, step: Step) -> Distribution:
         if np.shape(step.u) != (2,):
             needs = "the distance and the turn" if self.increments else "the speed and the turn rate"
-            raise DataError(f"Odometry needs two inputs at every row, {needs}; give {spell(u=...)}")
+            mend = f"give {spell(u=...)}" if step.u is None else f"this row's u has shape {np.shape(step.u)}"
+            raise DataError(f"Odometry needs two inputs at every row, {needs}; {mend}")
         distance, turn = step.u if self.increments else step.u * step.dt
         chord, course = distance * _sinc(0.5 * turn), x[2] + 0.5 * turn
         dx, dy = chord * np.cos(course), chord * np.sin(course)

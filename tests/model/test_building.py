@@ -54,7 +54,12 @@ def masked(x, step):
     return new
 
 
+EXTENDED = interpolate.interp1d(0.1 * GRID, np.sin(GRID), fill_value="extrapolate")
+PADDED = interpolate.interp1d(-0.1 * GRID, np.sin(GRID), bounds_error=False, fill_value=(1, 2))
+BOUNDED = interpolate.interp1d(9 * GRID, np.sin(GRID))
+
 TRACEABLE = {
+    "interp1d": lambda x, step: EXTENDED(x) / 9 + PADDED(x[0]) + BOUNDED([x[1], 0.5]),
     "mask": masked,
     "gaps": lambda x, step: np.nan_to_num(np.sqrt(x), nan=-1) + np.nansum(np.log(x)) / 9 + np.nan_to_num(x[0]) / 9,
     "order": lambda x, step: np.sort(x) / 2 + np.median([x[0], 0.1, x[1], -x[0]]) + np.count_nonzero(x > 0) / 9,

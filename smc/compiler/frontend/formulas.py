@@ -23,6 +23,23 @@ def horner(coefficients: Any, x: Any) -> Any:
     return value
 
 
+def interpolated(table: Any, x: Any) -> Any:
+    """What a `scipy.interpolate.interp1d` gives."""
+    if getattr(table, "_kind", None) != "linear" or table.y.ndim != 1 or len(table.x) < 2:
+        raise Untraceable("interp1d compiles only if it is linear, with one column; use np.interp for each column")
+    x, knots, heights = as_array(x), np.array(table.x, float), np.array(table.y, float)
+    if table.bounds_error:
+        for value in arrays.objects(x).flat:
+            is_within = ~((value < knots[0]) | (value > knots[-1]))
+            ops.require(is_within, value, ValueError, "{value} is outside the interpolation range")
+    if not isinstance(fill := table.fill_value, str):
+        left, right = fill if isinstance(fill, tuple) else (fill, fill)
+        return FUNCTIONS[np.interp](x, knots, heights, np.asarray(left).item(), np.asarray(right).item())
+    first, last = (np.diff(heights) / np.diff(knots))[[0, -1]]
+    beyond = first * np.minimum(x - knots[0], 0.0) + last * np.maximum(x - knots[-1], 0.0)
+    return FUNCTIONS[np.interp](x, knots, heights) + beyond
+
+
 def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
     if not minlength:
         raise Untraceable("np.bincount's length differs between particles; give minlength")

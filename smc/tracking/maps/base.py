@@ -1,4 +1,4 @@
-"""What the filters on maps share: they take infinite ranges, and draw themselves."""
+"""What the filters on maps share: they take infinite ranges, lose no odometry, and draw themselves."""
 
 from __future__ import annotations
 
@@ -11,18 +11,39 @@ from numpy.typing import ArrayLike
 
 from smc import arguments
 from smc.data import Data
-from smc.errors import ArgumentError
+from smc.engine.extension import MachineView, python_hook
+from smc.engine.stages import Plan
+from smc.errors import ArgumentError, DataError
 from smc.filters.base import Filter
 from smc.filters.results import Estimate, Result
+from smc.model.step import ROW
 from smc.plot.animation import animated, check_gif, thinned
 from smc.plot.figures import PathLike, finish
-from smc.timeline import read_rows
+from smc.timeline import HEADER, REPEAT, STAY, Situation, read_rows
 from smc.timeline.values import is_pandas, read_column, read_value
 from smc.tracking.maps.drawing import MapScene, stage
+from smc.tracking.maps.increments import Increments
+from smc.tracking.motion import Motion
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.figure import Figure
+
+
+def losing_no_move(plan: Plan, motion: Motion, situation: Situation) -> Plan:
+    """A row whose time has not changed makes no move, so one whose `Increments` report a move is refused."""
+
+    def check(machine: MachineView) -> None:
+        row = machine.values(ROW, situation.y_start)
+        if row[HEADER:].any() and not row[REPEAT]:  # a further update of a row carries that row's u
+            raise DataError(
+                "this row has the time of the one before, but its odometry u is a move; give rising times or none, or"
+                " zeros in u if it is a second reading from the same place"
+            )
+
+    if situation.kind != STAY or not isinstance(motion, Increments):
+        return plan
+    return replace(plan, stages=[python_hook(check), *plan.stages])
 
 
 class MapFilter(Filter):

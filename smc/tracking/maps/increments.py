@@ -35,7 +35,8 @@ class Increments(Motion):
 
     def transition(self, x: Value, step: Step) -> Distribution:
         if np.shape(step.u) != (3,):
-            raise DataError(f"Increments needs three inputs at every row, (forward, left, turn); give {spell(u=...)}")
+            mend = f"give {spell(u=...)}" if step.u is None else f"this row's u has shape {np.shape(step.u)}"
+            raise DataError(f"Increments needs three inputs at every row, (forward, left, turn); {mend}")
         forward, left, turn = step.u
         distance = np.hypot(forward, left)
         if not distance + abs(turn) < np.inf:

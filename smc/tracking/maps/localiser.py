@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from smc import arguments
-from smc.errors import ArgumentError
+from smc.errors import ArgumentError, DataWarning
 from smc.filters.adaptive_count import AdaptiveCount
+from smc.filters.core import outside
 from smc.filters.particle import ParticleRecipe, checked_range
 from smc.smoothing.api import smooth_with
 from smc.smoothing.options import Options
@@ -26,6 +28,7 @@ from smc.tracking.motion import Motion
 
 _HEADING_BIN = 0.2  # radians
 _LEAP = 20  # of the laser's sd: a longer step of the estimate is not drawn
+_FAR_BEYOND, _MOST_CODES = 10, 5  # times max_range; and how many such values a laser may have for a failed beam
 _FINER = 4  # the bins that set the count, against those within which poses are one cluster
 
 
@@ -74,7 +77,12 @@ class Localiser(_GridFilter):
             return self.n_steps > 0 and is_lost(*self.internals.cloud())
 
     def _finite(self, y: np.ndarray) -> np.ndarray:
-        return y.clip(0.0, self.model.laser.max_range)
+        reach = self.model.laser.max_range
+        far = y[(y > _FAR_BEYOND * reach) & (y < np.inf)]
+        if far.size > y.size / 2 and len(np.unique(far)) > _MOST_CODES:
+            message = f"Most ranges are far beyond max_range, {reach:g}, and count as no return; give them in metres."
+            warnings.warn(message, DataWarning, stacklevel=outside())
+        return y.clip(0.0, reach)
 
     def _scene(self, means: np.ndarray) -> MapScene:
         particles, ends = self.particles, np.zeros((0, 2))

@@ -35,6 +35,7 @@ from smc.filters.clusters import clusters_of
 from smc.filters.internals import normalised
 from smc.model.step import ROW, Step
 from smc.timeline import FIRST, Situation
+from smc.tracking.maps.base import losing_no_move
 from smc.tracking.maps.robot import RobotOnGrid
 
 _SHORT = 1 / 3  # the weight in the misfit of a return that ends in the open
@@ -71,11 +72,12 @@ class MapSearch(Extension):
     def extend(self, recipe: Recipe, situation: Situation, layout: Layout, plan: Plan) -> Plan:
         row, _, note = layout.reserved["search"]
         plan = around_report(plan, before=[copying(((row, row), (row + 1, row + 1)))])
-        judge = python_hook(functools.partial(self._judge, cast(RobotOnGrid, recipe.model), situation, layout))
+        model = cast(RobotOnGrid, recipe.model)
+        judge = python_hook(functools.partial(self._judge, model, situation, layout))
         stages: list[Stage] = []
         for stage in plan.stages:
             stages += [judge, stage] if isinstance(stage, Resample) else [stage]
-        plan = replace(plan, stages=stages)
+        plan = losing_no_move(replace(plan, stages=stages), model.motion, situation)
         if situation.y_shape is None:
             return plan
         body = functools.partial(_explore, note, math.ceil(_POSES / max(layout.capacity, 1000)))
@@ -133,6 +135,8 @@ class MapSearch(Extension):
 
     def remarks(self, columns: Columns) -> list[str]:
         lost = np.flatnonzero(columns["lost"])
+        if not len(lost) and np.isnan(columns["misfit"]).all():
+            return ["no scan had a return, so it cannot tell whether it was lost"]
         return [f"lost at {len(lost):,} steps, first at row {lost[0]}" if len(lost) else "never lost"]
 
 

@@ -35,7 +35,7 @@ from smc.smoothing.options import Options
 from smc.smoothing.results import SmoothedResult
 from smc.timeline import FIRST, INDEX, STAY, Situation
 from smc.tracking.maps import forest, sighting
-from smc.tracking.maps.base import MapFilter
+from smc.tracking.maps.base import MapFilter, losing_no_move
 from smc.tracking.maps.drawing import MapScene, some_of
 from smc.tracking.maps.forest import Forest
 from smc.tracking.maps.grid import checked_numbers
@@ -46,6 +46,7 @@ from smc.tracking.sensors import RangeBearing
 
 _NO_RETURN = 1e9  # a range that stands for infinity, as some sensors' largest number does
 _NEEDS_MAP = "A FastSLAM's particles each hold a map, and cannot be moved or weighed apart from it; read its path."
+_WIDEST_BEARING = 7.0  # a whole turn, and some noise
 _ROOM = 2**15  # nodes that are made between one clearing and the next, at the least
 
 
@@ -116,13 +117,16 @@ class SlamRecipe(Recipe):
         if key not in self._foreseeing:
             self._foreseeing[key] = self.builder.build(functools.partial(_foresee, shape is not None), situation)
         sight = python_hook(functools.partial(self._sight, situation))
-        return Plan([Apply(self._foreseeing[key]), sight, Weigh(shape is not None), Resample()])
+        plan = Plan([Apply(self._foreseeing[key]), sight, Weigh(shape is not None), Resample()])
+        return losing_no_move(plan, self.model.motion, situation)
 
     def _sight(self, situation: Situation, machine: MachineView) -> None:
         shape = situation.y_shape or (0,)
         row = machine.values(ROW, situation.y_start + math.prod(shape))
         returns = row[situation.y_start :].reshape(-1, 2)
         returns = returns[(returns[:, 0] > 0) & (returns[:, 0] < self._reach) & (returns[:, 1] == returns[:, 1])]
+        if (widest := abs(returns[:, 1]).max(initial=0.0)) > _WIDEST_BEARING:
+            raise DataError(f"a bearing is {widest:.4g}; each return must be a range and then a bearing in radians")
         returns = returns[returns[:, 0].argsort()]
         source, cloud = machine.rows(at.SOURCE, N_ROWS), machine.rows(at.TARGET, N_ROWS + 1)
         scratch, foreseen, room = machine.rows(at.SCRATCH, sighting.N_SCRATCH), cloud.copy(), _ROOM

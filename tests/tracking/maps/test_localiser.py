@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -142,6 +143,7 @@ def test_bad_input_is_refused_and_changes_nothing():
     for y, u, cause in (
         (SCANS[1, :7], U[1], "40 beams"),
         (SCANS[1], None, "three inputs"),
+        (SCANS[1], [0, 1], r"shape \(2,\)"),
         (SCANS[1], [np.nan] * 3, "NaN"),
     ):
         with pytest.raises(smc.DataError, match=cause):
@@ -149,6 +151,22 @@ def test_bad_input_is_refused_and_changes_nothing():
     np.testing.assert_array_equal(pf.particles, before)
     with pytest.raises(smc.ParameterError, match="outside the map"):
         robot(start=(-1, 2, 0))
+
+
+def test_a_move_at_an_unchanged_time_is_refused_but_a_second_reading_is_not():
+    pf = robot()
+    with pytest.raises(smc.DataError, match=r"step 2.*time of the one before"):
+        pf.run(SCANS[:3], u=U[:3], times=[0, 1, 1])
+    pf.update(SCANS[1])
+    assert np.hypot(*(pf.step(SCANS[1], time=1, u=[0, 0, 0]).mean - POSES[1])[:2]) < 0.15
+
+
+def test_ranges_in_millimetres_are_noticed_but_a_code_for_no_return_is_not():
+    with pytest.warns(smc.DataWarning, match="metres") as caught:
+        result = robot().run(1000 * SCANS[:3], u=U[:3])
+    assert caught[0].filename == __file__ and "no scan had a return" in str(result.summary())
+    with warnings.catch_warnings(action="error", category=smc.DataWarning):
+        robot().step(np.full(40, 8191.0))
 
 
 def test_it_goes_on_alike_from_a_checkpoint_made_while_it_was_lost(tmp_path):

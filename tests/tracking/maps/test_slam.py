@@ -95,6 +95,10 @@ def test_returns_that_failed_are_left_out_and_a_wrong_shape_is_refused():
     padded.run([np.vstack([junk, y]) for y in RETURNS[:10]], u=U[:10])
     with pytest.raises(smc.DataError, match=r"\(m, 2\)"):
         padded.step(np.ones((2, 3)), u=U[10])
+    with pytest.raises(smc.DataError, match="radians"):
+        padded.step([[5.0, -45.0]], u=U[10])
+    with pytest.raises(smc.DataError, match="time of the one before"):
+        padded.step(RETURNS[10], u=U[10], time=9)
     np.testing.assert_array_equal(padded.landmarks, clean.landmarks)
 
 
