@@ -58,6 +58,8 @@ def outcomes(body, kernel):
             yield run_body(body, pair[:, None], make=lambda _: kernel)[0, 0]
         except (ModelError, TypeError) as error:
             yield str(error)
+        except Untraceable as error:  # a library's function failed, so a model would meet that error in plain Python
+            yield str(error.__cause__)
 
 
 def check_expression(seed):
