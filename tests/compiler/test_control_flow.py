@@ -178,7 +178,8 @@ SAME = {
         v = x.copy()
         for view in v.real, np.real(v), v.conj(), np.array(v, copy=None), np.float64(v):
             view += 1
-        for copy in np.clip(v, None, None), np.asarray(v, copy=True), np.conj(v), np.float32(v):
+        high = 9e9 if np.__version__.startswith("2.0.") else None
+        for copy in np.clip(v, None, high), np.asarray(v, copy=True), np.conj(v), np.float32(v):
             copy += 10
         return v""",
     "rounding near a half": """
