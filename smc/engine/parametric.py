@@ -94,18 +94,15 @@ class _SymbolicBuilder(KernelBuilder):
         self._names, self._plain = names, KernelBuilder(model, warn=False)
 
     def build(self, body: ModelBody, situation: Situation) -> Kernel:
-        longest, sizes = float(_SHORT_TAPE), []
+        size_with_numbers = functools.cache(lambda: self._size_with_numbers(body, situation))
 
         def with_symbols(lane: TracedLane, model: BaseModel, step: Step) -> None:
             set_attributes(model, {name: lane.shared(PARAMETERS, k) for k, name in enumerate(self._names)})
             body(lane, model, step)
-            if lane.tape.size > longest:
-                sizes.append(lane.tape.size)
+            if lane.tape.size > _SHORT_TAPE and lane.tape.size > _MOST_GROWTH * size_with_numbers():
                 raise _NeedsNumbers
 
         kernel = super().build(with_symbols, situation)
-        if sizes and sizes[0] <= (longest := _MOST_GROWTH * self._size_with_numbers(body, situation)):
-            kernel = super().build(with_symbols, situation)
         if kernel.is_python:
             raise _NeedsNumbers
         return kernel

@@ -176,6 +176,12 @@ def _turn(rate: Value, dt: Value, intensity: Value) -> tuple[Matrix, Matrix]:
     return F, [[pp, 0.0, pv, skew], [0.0, pp, -skew, pv], [pv, -skew, vv, 0.0], [skew, pv, 0.0, vv]]
 
 
+def wrong_inputs(needs: str, step: Step) -> DataError:
+    """The error for a row whose `u` is absent, or is not what a motion `needs`."""
+    mend = f"give {spell(u=...)}" if step.u is None else f"this row's u has shape {np.shape(step.u)}"
+    return DataError(f"{needs}; {mend}")
+
+
 class Odometry(Motion):
     """A wheeled robot with states x, y, heading, driven along an arc by the inputs `u = (speed, turn rate)`.
 
@@ -198,8 +204,7 @@ class Odometry(Motion):
     def transition(self, x: Value, step: Step) -> Distribution:
         if np.shape(step.u) != (2,):
             needs = "the distance and the turn" if self.increments else "the speed and the turn rate"
-            mend = f"give {spell(u=...)}" if step.u is None else f"this row's u has shape {np.shape(step.u)}"
-            raise DataError(f"Odometry needs two inputs at every row, {needs}; {mend}")
+            raise wrong_inputs(f"Odometry needs two inputs at every row, {needs}", step)
         distance, turn = step.u if self.increments else step.u * step.dt
         chord, course = distance * _sinc(0.5 * turn), x[2] + 0.5 * turn
         dx, dy = chord * np.cos(course), chord * np.sin(course)

@@ -79,9 +79,9 @@ def _widths(tape: Tape) -> tuple[int, int]:
     ends = [(k, op) for k, (op, _, _) in enumerate(ops) if op in (Op.LOOP, Op.END)]
     size = max(end - head for (head, a), (end, b) in itertools.pairwise(ends) if a is Op.LOOP and b is Op.END)
     width = (32 if size < 500 else 8) // (1 if is_wide else 2)
-    return width // 2 if width > 8 and lowering.cost(
-        tape, width
-    ) > _MOST_COMPILED * 2 // 3 else width, 64 if is_wide else 32
+    if width > 8 and lowering.cost(tape, width) > _MOST_COMPILED * 2 // 3:
+        width //= 2
+    return width, 64 if is_wide else 32
 
 
 def _is_long(tape: Tape) -> bool:

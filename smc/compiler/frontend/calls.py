@@ -243,8 +243,6 @@ def _on_symbols(function: Any, home: str, args: tuple[Any, ...], options: dict[s
             shift, scale = function.mapparms()
             return formulas.horner(function.coef[::-1], shift + scale * routines.as_array(*args))
         if type(function).__name__ == "interp1d" and home.startswith("scipy"):
-            flow.outside.note(function.x)
-            flow.outside.note(function.y)
             return formulas.interpolated(function, *args)
         if isinstance(owner, np.ufunc) and function.__name__ == "at":
             return routines.apply_at(owner, writable(args[0], *args[1:]), *args[1:])

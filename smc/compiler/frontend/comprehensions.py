@@ -45,11 +45,9 @@ def total(function: Any, items: Thunk, term: Term, plain: Thunk) -> Any:
         return plain()
 
     def add(so_far: Any, value: Any) -> Any:
-        if type(value) is Either:
-            return value.each(functools.partial(add, so_far))
         return so_far if value is UNBOUND else so_far + (calls.call(np.sum, value) if function is np.sum else value)
 
-    found = _folded(items(), 0, lambda so_far, item: add(so_far, term(item)[0]))
+    found = _folded(items(), 0, lambda so_far, item: _on_each(term(item)[0], functools.partial(add, so_far)))
     return calls.call(np.sum, found) if function is np.sum else found
 
 
@@ -123,9 +121,7 @@ def _empty(name: str) -> NoReturn:
 def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
     def extreme(items: Filtered, *, default: Any = UNBOUND, **options: Any) -> Any:
         def better(best: Any, item: Any) -> Any:
-            if type(best) is Either:
-                return best.each(lambda one: better(one, item))
-            return item if best is UNBOUND else calls.call(function, best, item, **options)
+            return _on_each(best, lambda one: item if one is UNBOUND else calls.call(function, one, item, **options))
 
         def found(best: Any) -> Any:
             return best if best is not UNBOUND else default if default is not UNBOUND else _empty(function.__name__)
@@ -141,7 +137,7 @@ def _sum(items: Iterable[Any], start: Any = 0) -> Any:
 
 calls.ON_FILTERED.update({
     len: Filtered.count,
-    bool: lambda items: items.count() > 0,
+    bool: Filtered.truth,
     list: lambda items: items,
     sum: _sum,
     np.sum: lambda items: np.sum(_sum(items)),

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from smc.compiler.ops import Value
 from smc.distributions import Distribution, MultivariateNormal
-from smc.errors import DataError, spell
+from smc.errors import DataError
 from smc.model import Step
 from smc.tracking.maps.grid import checked_numbers
-from smc.tracking.motion import Motion
+from smc.tracking.motion import Motion, wrong_inputs
 
 
 class Increments(Motion):
@@ -35,8 +35,7 @@ class Increments(Motion):
 
     def transition(self, x: Value, step: Step) -> Distribution:
         if np.shape(step.u) != (3,):
-            mend = f"give {spell(u=...)}" if step.u is None else f"this row's u has shape {np.shape(step.u)}"
-            raise DataError(f"Increments needs three inputs at every row, (forward, left, turn); {mend}")
+            raise wrong_inputs("Increments needs three inputs at every row, (forward, left, turn)", step)
         forward, left, turn = step.u
         distance = np.hypot(forward, left)
         if not distance + abs(turn) < np.inf:
